@@ -1,0 +1,121 @@
+"""The stationary game for deployment, for one class of mean popularity.
+
+Per byte (L = C = 1), with y = 1 - Q held here and S held by the other cells in range:
+
+    running cost    -w B log(1 - p / B) (1 + I) / (R x)  +  y  +  x E[(1 - y - S)+]
+    HJB             rho v = min over (p, discard) of  running cost + A v
+    Fokker-Planck   (rho - A') m = rho m0,    contents being born with y = 0
+
+The mean field is the law of y, followed by I. Arrays run over (x, Q), after a batch axis of length 1.
+"""
+
+import numpy as np
+from scipy.linalg import solve_banded
+
+from precompute.config import OffloadConfig
+from precompute.equilibrium import Equilibrium, Outcome, Response
+from precompute.operators import point_mass, popularity_generator, storage_jumps
+from sbs_agent.arrays import Floats
+from sbs_agent.control.law import barrier_price, download_rate
+
+_BARRIER_MARGIN = 1 - 1e-12
+
+
+class OffloadGame:
+    """A policy is its net download rate: p where it prefetches, minus the discard rate where it discards."""
+
+    def __init__(self, config: OffloadConfig, mean: float) -> None:
+        self.config = config
+        self.t = np.zeros(1)
+        self.x = np.geomspace(*config.x_range, config.grid.x)
+        self.q = np.linspace(0, 1, config.grid.q)
+        self._popularity = mean * self.x[:, None]
+        self._generator = popularity_generator(self.x, 1.0, config.reversion, config.volatility)
+        # A cell meets a user in range of k cells k times as often.
+        others = np.array(config.shares_in_range) * np.arange(1, len(config.shares_in_range) + 1)
+        self._others = others / others.sum()
+        self._births = np.outer(self._settled_popularity(), self.q == 1)
+        self._warm_start = np.zeros_like(self._births)
+
+    def empty_field(self) -> Floats:
+        return np.append(self.q == 0, 0.0)[None]
+
+    def cost_scale(self, cost: Floats) -> Floats:
+        return cost
+
+    def respond(self, field: Floats) -> Response:
+        """Solve the HJB equation by policy iteration."""
+        price, holding = self._costs(field[0])
+        value = self._warm_start
+        # Each round carries the edge of the hold band at least one node further.
+        for _ in range(4 * len(self.q) + 50):
+            download = self._improve(value, price)
+            previous, value = value, self._solve(download, holding + price * self._barrier(download))
+            if np.abs(value - previous).max() <= 1e-7 * np.abs(value).max():
+                break
+        self._warm_start = value
+        cost = self.config.death_rate * (self._births * value).sum()
+        return Response(download[None], value[None], np.array([cost]))
+
+    def play(self, response: Response) -> Outcome:
+        """Solve the stationary Fokker-Planck equation."""
+        config, download = self.config, response.download[0]
+        density = np.maximum(self._solve(download, config.death_rate * self._births, transpose=True), 0.0)
+        neighbours = self._others @ np.arange(len(self._others))
+        overlap = neighbours * (density * np.maximum(download, 0)).sum() / config.equally_popular
+        field = np.append(density.sum(axis=0)[::-1], overlap)
+        price, holding = self._costs(field)
+        cost = (density * (holding + price * self._barrier(download))).sum()
+        return Outcome(field[None], density[None], np.array([cost]))
+
+    def tabulate(self, equilibrium: Equilibrium, times: int = 1) -> tuple[Floats, ...]:
+        """The one time, then p* and v_Q over (class, t, x, Q), and the overlap over (class, t)."""
+        v_q = np.gradient(equilibrium.response.value, self.q, axis=2)
+        p_star = download_rate(self.config.backhaul, self._costs(equilibrium.field[0])[0], v_q)
+        p_star[..., 0] = 0.0
+        return self.t, p_star[None], v_q[None], equilibrium.field[:, -1:]
+
+    def _costs(self, field: Floats) -> tuple[Floats, Floats]:
+        """The barrier's price over x, and the storage and miss cost over (x, Q)."""
+        held, overlap = field[:-1], field[-1]
+        # Horner's rule for the law of S. Its mass beyond S = 1 causes no miss, so it is cut off.
+        nearby = np.zeros(len(held))
+        for share in self._others[::-1]:
+            nearby = np.convolve(nearby, held)[: len(held)]
+            nearby[0] += share
+        missed = self.q[1] * np.append(0.0, np.cumsum(np.cumsum(nearby))[:-1])  # E[(Q - S)+]
+        weight = self.config.barrier_weight * self.config.backhaul
+        return barrier_price(overlap, 1.0, self._popularity, weight), 1 - self.q + self._popularity * missed
+
+    def _barrier(self, download: Floats) -> Floats:
+        return np.asarray(-np.log1p(-np.maximum(download, 0) / self.config.backhaul))
+
+    def _improve(self, value: Floats, price: Floats) -> Floats:
+        backhaul, discard_rate = self.config.backhaul, self.config.discard_rate
+        slope = np.diff(value, axis=1) / self.q[1]
+        download, gain = np.zeros((2, *value.shape))
+        download[:, 1:] = np.minimum(download_rate(backhaul, price, slope), backhaul * _BARRIER_MARGIN)
+        gain[:, 1:] = download[:, 1:] * slope - price * self._barrier(download[:, 1:])
+        download[:, :-1][-discard_rate * slope > np.maximum(gain[:, :-1], 0)] = -discard_rate
+        return np.asarray(download)
+
+    def _solve(self, download: Floats, source: Floats, *, transpose: bool = False) -> Floats:
+        """Solve (rho - A) u = source, or its transpose. With x running fastest the band is narrow."""
+        width, levels = download.shape
+        down, up = (jumps.T.ravel() for jumps in storage_jumps(-download, self.q[1]))
+        rise = np.tile(np.append(np.diag(self._generator, 1), 0.0), levels)
+        fall = np.tile(np.append(0.0, np.diag(self._generator, -1)), levels)
+        bands = np.zeros((2 * width + 1, width * levels))
+        bands[width] = self.config.death_rate + down + up + rise + fall
+        for offset, forward, backward in ((1, rise, fall), (width, up, down)):
+            above, below = forward[:-offset], backward[offset:]
+            bands[width - offset, offset:] = -(below if transpose else above)
+            bands[width + offset, :-offset] = -(above if transpose else below)
+        solution = solve_banded((width, width), bands, source.T.ravel(), check_finite=False)
+        return np.asarray(solution, float).reshape(levels, width).T
+
+    def _settled_popularity(self) -> Floats:
+        """The stationary law of x; where x never moves, all of it sits at the mean."""
+        resolvent = np.eye(len(self.x)) - 1e6 * self._generator.T
+        law = np.maximum(np.linalg.solve(resolvent, point_mass(self.x, 1.0)), 0.0)
+        return np.asarray(law / law.sum())

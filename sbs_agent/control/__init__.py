@@ -1,0 +1,1 @@
+"""The control core: no I/O and no clock."""

@@ -1,0 +1,146 @@
+"""What a cell tells the controller and what it hears back. Each value checks itself when it is made."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta, Struct
+
+from sbs_agent.errors import InputError
+
+MAX_ID_LENGTH = 8192
+MAX_LIST_LENGTH = 1_000_000
+MAX_AMOUNT = 1e18
+SLACK = 1e-6  # Senders add fractions up in floating point.
+
+ContentId = Annotated[int, Meta(ge=-(2**63))] | Annotated[str, Meta(max_length=MAX_ID_LENGTH)]
+Amount = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
+Fraction = Annotated[float, Meta(ge=-SLACK, le=1 + SLACK)]
+Missed = Annotated[float, Meta(ge=-SLACK, le=MAX_AMOUNT)]
+Seconds = Annotated[float, Meta(ge=-MAX_AMOUNT, le=MAX_AMOUNT)]
+Duration = Annotated[float, Meta(ge=1e-9, le=MAX_AMOUNT)]
+
+
+@cache
+def _field_types(cls: type[Struct]) -> list[tuple[str, Any]]:
+    return [(field.name, field.type) for field in msgspec.structs.fields(cls)]
+
+
+class Checked(Struct, frozen=True, omit_defaults=True):
+    """Holds a value made in Python to the same annotations as one that came over the wire."""
+
+    def __post_init__(self) -> None:
+        for name, kind in _field_types(type(self)):
+            value = getattr(self, name)
+            if value is None and name not in ("ids", "held", "x", "capacity"):
+                continue
+            try:
+                value = _convert(value, kind)
+            except msgspec.ValidationError as error:
+                raise InputError(f"`{name}`: {error}".replace("`$", f"`{name}")) from None
+            msgspec.structs.force_setattr(self, name, value)
+            if isinstance(value, list):
+                self._check_length(name, len(value))
+
+    def _check_length(self, name: str, length: int) -> None:
+        if length > MAX_LIST_LENGTH:
+            raise InputError(f"`{name}` is longer than the limit of {MAX_LIST_LENGTH:,}", "too_large")
+        expected = len(getattr(self, "ids"))  # noqa: B009 - every struct with a list has `ids`
+        if length != expected:
+            raise InputError(f"`{name}` has {length} items but `ids` has {expected}")
+
+
+def _convert(value: Any, kind: Any) -> Any:
+    try:
+        converted = msgspec.convert(value, kind)
+    except msgspec.ValidationError:
+        converted = msgspec.convert(msgspec.to_builtins(value, enc_hook=_from_numpy), kind)
+    return converted
+
+
+def _from_numpy(value: Any) -> Any:
+    if not hasattr(value, "tolist"):
+        raise msgspec.ValidationError(f"Unexpected `{type(value).__name__}`")
+    return value.tolist()
+
+
+class Requests(Checked, frozen=True):
+    """Requests that the cell heard. `missed` sums, per id, the fractions that no cell in range held."""
+
+    ids: Sequence[ContentId]
+    counts: Sequence[Amount] | None = None
+    sizes: Sequence[Amount] | None = None
+    missed: Sequence[Missed] | None = None
+
+
+class Storage(Checked, frozen=True):
+    """The fraction held of each content; with `partial`, only what changed since the last report."""
+
+    capacity: Amount
+    ids: Sequence[ContentId] = ()
+    held: Sequence[Fraction] = ()
+    sizes: Sequence[Amount] | None = None
+    partial: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(set(self.ids)) != len(self.ids):
+            raise InputError("`ids` names a content twice")
+
+
+class Popularity(Checked, frozen=True):
+    """Probed request probabilities, which override the short-term filter for one decision."""
+
+    ids: Sequence[ContentId]
+    x: Sequence[Fraction]
+
+
+class Report(Checked, frozen=True, kw_only=True):
+    """The state of the cell. `backhaul` is bytes per second for prefetching; None is unlimited."""
+
+    storage: Storage
+    requests: Requests | None = None
+    popularity: Popularity | None = None
+    rate: Annotated[float, Meta(ge=0, le=1e6)] | None = None
+    sinr_db: Annotated[float, Meta(ge=-300, le=300)] | None = None
+    backhaul: Amount | None = None
+    prefetch_price: Amount | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rate is not None and self.sinr_db is not None:
+            raise InputError("give `rate` or `sinr_db`, not both")
+
+
+class Tick(Report, frozen=True, kw_only=True):
+    """A numbered report that asks for the decision for the `dt` seconds from `time`."""
+
+    seq: Annotated[int, Meta(ge=0)]
+    time: Seconds
+    dt: Duration
+    run: ContentId | None = None
+
+
+class Amounts(Struct, frozen=True):
+    """Fractions of contents, side by side with their ids."""
+
+    ids: list[ContentId]
+    fractions: list[float]
+
+
+class Decision(Struct, frozen=True):
+    """What to do this interval: discard first, then prefetch. `tables` is the digest of those used."""
+
+    seq: int
+    tables: str
+    prefetch: Amounts
+    discard: Amounts
+
+
+class Estimate(Struct, frozen=True):
+    """The CRP mean and filtered popularity of each id, and the mass of all unrequested contents."""
+
+    mean: list[float]
+    x: list[float]
+    unseen: float

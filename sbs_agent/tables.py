@@ -1,0 +1,147 @@
+"""The table file: write, verify, look up. docs/tables.md describes the format."""
+
+import hashlib
+import itertools
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import msgspec
+import numpy as np
+
+from sbs_agent import archive
+from sbs_agent.arrays import Array, Floats, Indices, bracket
+from sbs_agent.control.observations import ContentId
+from sbs_agent.errors import InputError
+from sbs_agent.files import PathLike, read_limited, write_atomically
+
+FORMAT_VERSION = 1
+MAX_UNPACKED_BYTES = 2**29
+MAX_OFFLOAD_NODES = 2**20
+_TINY, _HUGE = 1e-30, 1e30
+
+Positive = Annotated[float, msgspec.Meta(ge=_TINY, le=_HUGE)]
+NonNegative = Annotated[float, msgspec.Meta(ge=0, le=_HUGE)]
+Discount = Annotated[float, msgspec.Meta(ge=0, lt=1)]
+
+
+class GameSummary(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One solved game: a listed content, or a class of mean popularity."""
+
+    id: ContentId
+    mean_popularity: Positive
+    size: Positive
+    storage: Positive
+    cost: float
+    iterations: int
+    exploitability: float
+    mean_final_q: float | None = None
+
+
+class Header(msgspec.Struct, frozen=True):
+    """What the control law and tracker need beside the arrays. The first `listed` games are contents."""
+
+    objective: Literal["paper", "offload"]
+    rate: Positive
+    backhaul: Positive
+    discard_rate: NonNegative
+    barrier_weight: Positive
+    theta: Positive
+    nu: Discount
+    listed: Annotated[int, msgspec.Meta(ge=0)]
+    games: Annotated[list[GameSummary], msgspec.Meta(min_length=1)]
+    config: dict[str, Any]
+
+
+class Tables:
+    """The verified, immutable contents of a table file.
+
+    The axes are `t`, `x` and `q`, where `q` is Q / C. Under `offload`, `t` has one point and `x` is the
+    ratio of popularity to its mean.
+    """
+
+    def __init__(self, data: bytes, name: str = "the table file") -> None:
+        try:
+            self.header, arrays = archive.unpack(data, FORMAT_VERSION, Header, MAX_UNPACKED_BYTES)
+            self.t = _axis(arrays, "t", 0, _HUGE)
+            self.x = _axis(arrays, "x", _TINY, _HUGE)
+            self.q = _axis(arrays, "q", 0, 1)
+            shape = (len(self.header.games), len(self.t), len(self.x), len(self.q))
+            self.overlap: Floats = archive.expect(arrays, "overlap", shape[:2], 0, _HUGE).astype(float)
+            self._v_q = archive.expect(arrays, "v_q", shape, -1, 1)
+            self._v_q_scale = archive.expect(arrays, "v_q_scale", shape[:3], 0, _HUGE).astype(float)
+            self._p_star = archive.expect(arrays, "p_star", shape, 0, 255)
+            self._p_star_scale = archive.expect(arrays, "p_star_scale", shape[:1], 0, _HUGE).astype(float)
+            self._check_layout()
+        except InputError as error:
+            raise InputError(f"{name} cannot be used: {error}", "bad_tables") from None
+        self.data = data
+        self.digest = hashlib.sha256(data).hexdigest()
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Tables":
+        return cls(read_limited(path, MAX_UNPACKED_BYTES), str(path))
+
+    def save(self, path: PathLike) -> None:
+        write_atomically(path, self.data)
+
+    def p_star(self, game: int) -> Floats:
+        """One game's prefetch rate at the nominal radio rate, over (t, x, q)."""
+        return np.asarray(self._p_star[game] * self._p_star_scale[game])
+
+    def v_q(self, game: int) -> Floats:
+        """One game's marginal cost of free storage, over (t, x, q)."""
+        return np.asarray(self._v_q[game] * self._v_q_scale[game][..., None])
+
+    def look_up(self, games: Indices, t: float, x: Floats, q: Floats) -> tuple[Floats, Floats]:
+        """Interpolate v_Q and the overlap in `paper` tables; outside the grid, take its edge."""
+        times, populars, levels = (
+            ((below, 1 - weight), (below + 1, weight))
+            for below, weight in (bracket(self.t, t), bracket(self.x, x), bracket(self.q, q))
+        )
+        v_q = sum(
+            a * b * c * self._v_q_scale[games, i, j] * self._v_q[games, i, j, k]
+            for (i, a), (j, b), (k, c) in itertools.product(times, populars, levels)
+        )
+        return np.asarray(v_q), np.asarray(sum(a * self.overlap[games, i] for i, a in times))
+
+    def _check_layout(self) -> None:
+        header = self.header
+        classes = [game.mean_popularity for game in header.games[header.listed :]]
+        if min(len(self.x), len(self.q)) < 2 or self.q[0] != 0 or self.q[-1] != 1:
+            raise InputError("`x` and `q` need two points or more, and `q` must run from 0 to 1")
+        if len({game.id for game in header.games[: header.listed]}) != header.listed:
+            raise InputError("`listed` does not match the ids of the games")
+        if any(low >= high for low, high in itertools.pairwise(classes)):
+            raise InputError("the classes' mean popularities do not rise")
+        if header.objective == "paper":
+            if len(self.t) < 2 or self.t[0] != 0:
+                raise InputError("`paper` tables need two times or more, starting at 0")
+        elif len(self.t) != 1 or header.listed or len(classes) < 2:
+            raise InputError("`offload` tables need one time, no listed content and two classes or more")
+        elif self._v_q.size > MAX_OFFLOAD_NODES:
+            raise InputError(f"`offload` tables are limited to {MAX_OFFLOAD_NODES:,} grid points")
+
+
+def compact(p_star: Floats, v_q: Floats, overlap: Floats) -> dict[str, Array]:
+    """Round a batch of games, over (game, t, x, q), to the arrays that the file stores."""
+    v_q_scale = np.maximum(np.abs(v_q).max(axis=3), _TINY).astype(np.float32)
+    p_star_scale = np.maximum(p_star.max(axis=(1, 2, 3)), _TINY) / 255
+    return {
+        "overlap": overlap,
+        "v_q": (v_q / v_q_scale[..., None]).astype(np.float16),
+        "v_q_scale": v_q_scale,
+        "p_star": np.rint(p_star / p_star_scale[:, None, None, None]).astype(np.uint8),
+        "p_star_scale": p_star_scale,
+    }
+
+
+def build(header: Header, arrays: Mapping[str, Array]) -> Tables:
+    """Make tables from the three axes and the output of `compact`."""
+    return Tables(archive.pack(FORMAT_VERSION, header, arrays, compress=True))
+
+
+def _axis(arrays: Mapping[str, Array], name: str, low: float, high: float) -> Floats:
+    axis = archive.expect(arrays, name, (None,), low, high).astype(float)
+    if (np.diff(axis) <= 0).any():
+        raise InputError(f"the axis `{name}` does not rise")
+    return axis
