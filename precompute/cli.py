@@ -1,0 +1,116 @@
+"""The `sbs-precompute` command."""
+
+import io
+import time
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+import typer
+
+from precompute.config import load_config
+from precompute.plot import policy_figure
+from precompute.solver import solve
+from sbs_agent import console
+from sbs_agent.errors import InputError
+from sbs_agent.files import write_atomically
+from sbs_agent.tables import FORMAT_VERSION, Tables
+
+_PRINTED_GAMES = 30
+_PLOT_FORMATS = ("png", "svg", "pdf")
+
+app = console.command_group("Solve the mean-field caching game, and look into table files.")
+
+
+@app.command("solve")
+def solve_command(
+    config: Annotated[Path, typer.Argument(help="A TOML file of settings.")],
+    output: Annotated[Path, typer.Option(help="The table file to write (.npz).")],
+    as_json: console.JsonFlag = False,
+    jobs: Annotated[int, typer.Option(min=1, max=1024, help="Local worker processes.")] = 1,
+    scheduler: Annotated[str | None, typer.Option(help="Run on the Dask scheduler at this address.")] = None,
+) -> None:
+    """Solve the games of a config and write their tables."""
+    settings = load_config(config)
+    _check_output(output, config)
+    with warnings.catch_warnings(), console.progress_bar("Solving") as progress:
+        warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
+        start = time.perf_counter()
+        tables = solve(settings, jobs=jobs, scheduler=scheduler, progress=progress)
+        seconds = time.perf_counter() - start
+    tables.save(output)
+    if as_json:
+        console.print_json({**_facts(tables), "seconds": seconds})
+    else:
+        _show(tables)
+        print(f"Solved in {seconds:.2f} s and wrote {console.printable(str(output))}")
+
+
+@app.command("inspect")
+def inspect_command(
+    file: Annotated[Path, typer.Argument(help="A table file.")],
+    as_json: console.JsonFlag = False,
+    plot: Annotated[Path | None, typer.Option(help="Draw the policy to a .png, .svg or .pdf file.")] = None,
+) -> None:
+    """Verify a table file and show what it holds."""
+    tables = Tables.load(file)
+    if plot:
+        _check_output(plot, file)
+        kind, picture = plot.suffix.lower().lstrip("."), io.BytesIO()
+        if kind not in _PLOT_FORMATS:
+            raise InputError(f"--plot must name a .png, .svg or .pdf file, not {plot}")
+        policy_figure(tables).savefig(picture, format=kind, dpi=130)
+        write_atomically(plot, picture.getvalue())
+    if as_json:
+        console.print_json({**_facts(tables), "config": tables.header.config})
+    else:
+        _show(tables)
+
+
+def _check_output(output: Path, source: Path) -> None:
+    """Refuse before the work is done, not after."""
+    try:
+        if not output.parent.is_dir():
+            raise InputError(f"cannot write {output}: there is no folder {output.parent}")
+        if output.exists() and not output.is_file():
+            raise InputError(f"cannot write {output}: it is not a regular file")
+        if output.exists() and output.samefile(source):
+            raise InputError(f"cannot write {output}: it is the input file")
+    except OSError as error:
+        raise InputError(f"cannot write {output}: {error.strerror}") from None
+
+
+def _facts(tables: Tables) -> dict[str, Any]:
+    header = tables.header
+    return {
+        "digest": tables.digest,
+        "bytes": len(tables.data),
+        "format_version": FORMAT_VERSION,
+        "objective": header.objective,
+        "rate": header.rate,
+        "grid": {"t": len(tables.t), "x": len(tables.x), "q": len(tables.q)},
+        "listed": header.listed,
+        "games": msgspec.to_builtins(header.games),
+    }
+
+
+def _show(tables: Tables) -> None:
+    header = tables.header
+    rows = [["game", "mean popularity", "cost", "mean final Q", "iterations", "exploitability"]]
+    for game in header.games[:_PRINTED_GAMES]:
+        final_q = "-" if game.mean_final_q is None else f"{game.mean_final_q:.4f}"
+        figures = f"{game.mean_popularity:.4g} {game.cost:.4f} {final_q} {game.iterations}"
+        rows.append([str(game.id), *figures.split(), f"{game.exploitability:.1e}"])
+    console.print_table(rows)
+    if len(header.games) > _PRINTED_GAMES:
+        print(f"... and {len(header.games) - _PRINTED_GAMES:,} more, which --json lists")
+    print(
+        f"\n{header.objective} tables on {len(tables.t)} x {len(tables.x)} x {len(tables.q)} points of "
+        f"(t, x, Q), at a nominal rate of {header.rate:.4g} nat/s/Hz"
+    )
+    print(f"{len(tables.data):,} bytes, SHA-256 {tables.digest}")
+
+
+def main() -> None:
+    console.run(app)
