@@ -14,6 +14,9 @@ import numpy as np
 
 from sbs_agent.arrays import Floats, Indices
 
+_CHECK_EVERY = 4
+_SHRINK, _GROW = 0.6, 1.2
+
 
 @dataclass(frozen=True)
 class Response:
@@ -37,7 +40,8 @@ class Game(Protocol):
     def empty_field(self) -> Floats:
         """The mean field, over (game, feature), when no other cell caches."""
 
-    def respond(self, field: Floats) -> Response: ...
+    def respond(self, field: Floats, guess: Response | None) -> Response:
+        """The best response. `guess` is the one to a nearby field, from which a search may start."""
 
     def play(self, response: Response) -> Outcome: ...
 
@@ -59,32 +63,34 @@ class Equilibrium:
 def find_equilibrium(game: Game, tolerance: float, max_iterations: int) -> Equilibrium:
     """Iterate until every game is within `tolerance`, or give up; the caller checks which."""
     field = game.empty_field()
-    response = game.respond(field)
-    iterations = np.ones(len(field), np.intp)
+    response = game.respond(field, None)
+    iterations, unsettled = np.zeros(len(field), np.intp), np.ones(len(field), bool)
     step, residual = np.ones(len(field)), None
     while True:
-        outcome = game.play(response)
-        deviation = game.respond(outcome.field)
-        exploitability = np.maximum(outcome.cost - deviation.cost, 0) / game.cost_scale(outcome.cost)
-        unsettled = ~(exploitability <= tolerance)
-        if not unsettled.any() or iterations.max() >= max_iterations:
-            return Equilibrium(field, response, outcome, iterations, exploitability)
+        outcome, deviation = game.play(response), None
+        iterations += unsettled
+        count = iterations.max()
+        # A check costs more than an iteration, so a game that takes long is checked less often.
+        if count < _CHECK_EVERY or count % _CHECK_EVERY == 0 or count == max_iterations:
+            deviation = game.respond(outcome.field, response)
+            exploitability = np.maximum(outcome.cost - deviation.cost, 0) / game.cost_scale(outcome.cost)
+            unsettled = ~(exploitability <= tolerance)
+            if not unsettled.any() or count == max_iterations:
+                return Equilibrium(field, response, outcome, iterations, exploitability)
         previous, residual = residual, outcome.field - field
         if previous is not None:
-            step = _secant_step(step, previous, residual)
+            step = _next_step(step, previous, residual)
         # A settled game keeps its field, so its result does not depend on the rest of the batch.
         moved = (step * unsettled)[:, None]
         field = (1 - moved) * field + moved * outcome.field
-        response = deviation if (moved == 1).all() else game.respond(field)
-        iterations += unsettled
+        response = deviation if deviation and (moved == 1).all() else game.respond(field, response)
 
 
-def _secant_step(step: Floats, previous: Floats, residual: Floats) -> Floats:
-    """Aitken's relaxation: the damping that would cancel the residual if the map were linear.
+def _next_step(step: Floats, previous: Floats, residual: Floats) -> Floats:
+    """Shorten the step after an overshoot, and lengthen it while the residual keeps its direction.
 
     Plain iteration cycles when the coupling is strong. A step of at most 1 keeps the field a mixture of
     fields that some policy creates, as in fictitious play.
     """
-    change = residual - previous
-    aitken = -step * (previous * change).sum(axis=1) / np.maximum((change**2).sum(axis=1), 1e-300)
-    return np.asarray(np.clip(np.where(aitken > 0, aitken, step), 1e-3, np.minimum(1.0, 4 * step)))
+    overshot = np.vecdot(previous, residual) < 0
+    return np.minimum(step * np.where(overshot, _SHRINK, _GROW), 1.0)

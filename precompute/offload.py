@@ -6,11 +6,12 @@ Per byte (L = C = 1), with y = 1 - Q held here and S held by the other cells in 
     HJB             rho v = min over (p, discard) of  running cost + A v
     Fokker-Planck   (rho - A') m = rho m0,    contents being born with y = 0
 
-The mean field is the law of y, followed by I. Arrays run over (x, Q), after a batch axis of length 1.
+The mean field is the distribution function of y, so that nearby laws are nearby vectors, followed by I.
+Arrays run over (x, Q), after a batch axis of length 1.
 """
 
 import numpy as np
-from scipy.linalg import solve_banded
+from scipy.linalg import lapack
 
 from precompute.config import OffloadConfig
 from precompute.equilibrium import Equilibrium, Outcome, Response
@@ -35,25 +36,24 @@ class OffloadGame:
         others = np.array(config.shares_in_range) * np.arange(1, len(config.shares_in_range) + 1)
         self._others = others / others.sum()
         self._births = np.outer(self._settled_popularity(), self.q == 1)
-        self._warm_start = np.zeros_like(self._births)
+        self._popularity_bands = self._bands_without_control()
 
     def empty_field(self) -> Floats:
-        return np.append(self.q == 0, 0.0)[None]
+        return np.append(np.ones(len(self.q)), 0.0)[None]
 
     def cost_scale(self, cost: Floats) -> Floats:
         return cost
 
-    def respond(self, field: Floats) -> Response:
+    def respond(self, field: Floats, guess: Response | None) -> Response:
         """Solve the HJB equation by policy iteration."""
         price, holding = self._costs(field[0])
-        value = self._warm_start
+        value = guess.value[0] if guess else np.zeros_like(holding)
         # Each round carries the edge of the hold band at least one node further.
         for _ in range(4 * len(self.q) + 50):
             download = self._improve(value, price)
             previous, value = value, self._solve(download, holding + price * self._barrier(download))
             if np.abs(value - previous).max() <= 1e-7 * np.abs(value).max():
                 break
-        self._warm_start = value
         cost = self.config.death_rate * (self._births * value).sum()
         return Response(download[None], value[None], np.array([cost]))
 
@@ -63,7 +63,7 @@ class OffloadGame:
         density = np.maximum(self._solve(download, config.death_rate * self._births, transpose=True), 0.0)
         neighbours = self._others @ np.arange(len(self._others))
         overlap = neighbours * (density * np.maximum(download, 0)).sum() / config.equally_popular
-        field = np.append(density.sum(axis=0)[::-1], overlap)
+        field = np.append(density.sum(axis=0)[::-1].cumsum(), overlap)
         price, holding = self._costs(field)
         cost = (density * (holding + price * self._barrier(download))).sum()
         return Outcome(field[None], density[None], np.array([cost]))
@@ -77,7 +77,7 @@ class OffloadGame:
 
     def _costs(self, field: Floats) -> tuple[Floats, Floats]:
         """The barrier's price over x, and the storage and miss cost over (x, Q)."""
-        held, overlap = field[:-1], field[-1]
+        held, overlap = np.diff(field[:-1], prepend=0.0), field[-1]
         # Horner's rule for the law of S. Its mass beyond S = 1 causes no miss, so it is cut off.
         nearby = np.zeros(len(held))
         for share in self._others[::-1]:
@@ -103,16 +103,21 @@ class OffloadGame:
         """Solve (rho - A) u = source, or its transpose. With x running fastest the band is narrow."""
         width, levels = download.shape
         down, up = (jumps.T.ravel() for jumps in storage_jumps(-download, self.q[1]))
-        rise = np.tile(np.append(np.diag(self._generator, 1), 0.0), levels)
-        fall = np.tile(np.append(0.0, np.diag(self._generator, -1)), levels)
-        bands = np.zeros((2 * width + 1, width * levels))
-        bands[width] = self.config.death_rate + down + up + rise + fall
-        for offset, forward, backward in ((1, rise, fall), (width, up, down)):
-            above, below = forward[:-offset], backward[offset:]
-            bands[width - offset, offset:] = -(below if transpose else above)
-            bands[width + offset, :-offset] = -(above if transpose else below)
-        solution = solve_banded((width, width), bands, source.T.ravel(), check_finite=False)
+        bands = self._popularity_bands.copy(order="F")
+        bands[width], bands[3 * width] = -down, -up
+        bands[2 * width] += down + up
+        factors, pivots, _ = lapack.dgbtrf(bands, width, width, overwrite_ab=True)
+        solution, _ = lapack.dgbtrs(factors, width, width, source.T.ravel(), pivots, trans=int(not transpose))
         return np.asarray(solution, float).reshape(levels, width).T
+
+    def _bands_without_control(self) -> Floats:
+        """(rho - A)' in LAPACK's band storage. Its columns are dominated by the diagonal, so no row swaps."""
+        width = len(self.x)
+        bands = np.zeros((3 * width + 1, width))
+        bands[2 * width - 1, 1:] = -np.diag(self._generator, -1)
+        bands[2 * width] = self.config.death_rate - np.diag(self._generator)
+        bands[2 * width + 1, :-1] = -np.diag(self._generator, 1)
+        return np.asfortranarray(np.tile(bands, len(self.q)))
 
     def _settled_popularity(self) -> Floats:
         """The stationary law of x; where x never moves, all of it sits at the mean."""

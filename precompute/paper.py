@@ -37,7 +37,7 @@ def time_steps(config: PaperConfig) -> int:
     if max(steps, needed) * config.grid.x * config.grid.q > MAX_NODES:
         raise InputError(
             f"{max(steps, needed):,} time steps on this `grid` are past the limit of {MAX_NODES:,} points: "
-            "use a coarser `grid`, a shorter `horizon`, or more `storage` against `backhaul` and `discard_rate`"
+            "use a coarser `grid`, a shorter `horizon` or more `storage`"
         )
     if steps < needed:
         raise InputError(
@@ -74,7 +74,7 @@ class PaperGame:
     def cost_scale(self, cost: Floats) -> Floats:
         return np.maximum(np.abs(cost), 1.0)  # The cost can pass through zero.
 
-    def respond(self, field: Floats) -> Response:
+    def respond(self, field: Floats, guess: Response | None) -> Response:
         """Solve the HJB equation backward in time."""
         steps = len(self.t) - 1
         value = np.empty((steps + 1, *self._initial.shape))
