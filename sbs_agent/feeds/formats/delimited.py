@@ -1,0 +1,92 @@
+"""CSV, TSV and their kin: the rows of a table whose header has been found."""
+
+import csv
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import repeat
+from typing import Annotated, Any
+
+import msgspec
+
+from sbs_agent.control.observations import Amount
+from sbs_agent.feeds.formats.base import TextFormat
+from sbs_agent.feeds.formats.fields import Fields
+from sbs_agent.feeds.records import AmbiguousError, Columns, OpenQuoteError, Request, UnreadableError
+from sbs_agent.feeds.times import MAX_EPOCH_SECONDS
+from sbs_agent.feeds.values import client_id, content_id
+
+# A JSON array is the quickest strict parser at hand for a column of plain numbers.
+_IDS = msgspec.json.Decoder(list[Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]])
+_SECONDS = msgspec.json.Decoder(list[Annotated[float, msgspec.Meta(ge=0, lt=MAX_EPOCH_SECONDS)]])
+_SIZES = msgspec.json.Decoder(list[Amount])
+
+
+def split(line: str, separator: str) -> list[str]:
+    if '"' not in line:
+        return line.split(None if separator == " " else separator)
+    try:
+        return next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error as error:
+        if "end of data" in str(error):
+            raise OpenQuoteError("a quote is never closed") from None
+        raise UnreadableError("a quoted cell is malformed or too long") from None
+
+
+class Delimited(TextFormat):
+    def __init__(self, separator: str, names: list[str], columns: Columns, samples: list[list[str]]) -> None:
+        self.name = "tsv" if separator == "\t" else "csv"
+        self._separator, self._width = separator, len(names)
+        self._header = separator.join(names)
+        # Semicolons are how spreadsheets save where the comma is the decimal mark, but not only there.
+        self._fields = Fields(names, columns, samples, usual_mark=None if separator == ";" else ".")
+
+    def is_filler(self, line: str) -> bool:
+        if line.startswith("#") and (line[1:2] in ("", " ") or line.count(self._separator) < self._width - 1):
+            return True
+        return not line.strip(' \t"' + self._separator) or line.replace('"', "") == self._header
+
+    def parse(self, line: str) -> Request | None:
+        if self._width == 1 and not line.startswith('"'):
+            return self._fields.request([line])
+        cells = split(line, self._separator)
+        if "".join(cells[self._width :]).strip() or len(cells) == 1 < self._width:
+            raise UnreadableError(f"expected {self._width} cells but found {len(cells)}")
+        return self._fields.request(cells)
+
+    def parse_clean(self, lines: list[str]) -> list[Request] | None:
+        fields, text = self._fields, "\n" + "\n".join(lines)
+        if not fields.are_independent or self._separator == " " or self._header in lines:
+            return None
+        widths = set(map(str.count, lines, repeat(self._separator)))
+        if '"' in text or "\n#" in text or widths != {self._width - 1}:
+            return None
+        cells = self._separator.join(lines).split(self._separator)
+        column = {role: cells[at :: self._width] for role, at in fields.at.items()}
+        blank = [""] * len(lines)
+        points = fields.numbers.mark == "." or "." not in text
+        seconds = _SECONDS if points and fields.clock.counts_seconds else None
+        sizes = _SIZES if points and fields.size_unit == 1 else None
+        try:
+            rows = zip(
+                _read(column.get("time", blank), seconds, fields.clock.read),
+                _read(column["content"], _IDS, content_id),
+                _read(column.get("client", blank), _IDS, client_id),
+                _read(column.get("size", blank), sizes, partial(fields.numbers.size, unit=fields.size_unit)),
+                strict=True,
+            )
+        except (UnreadableError, AmbiguousError):
+            return None
+        return list(map(tuple.__new__, repeat(Request), rows))
+
+
+def _read(
+    cells: list[str], plain: msgspec.json.Decoder[Any] | None, read: Callable[[str], object]
+) -> Sequence[Any]:
+    if plain and "-" not in (text := ",".join(cells)):
+        try:
+            if len(values := plain.decode(f"[{text}]")) == len(cells):
+                return list(values)
+        except msgspec.DecodeError:
+            pass
+    distinct = {cell: read(cell) for cell in dict.fromkeys(cells)}
+    return list(map(distinct.__getitem__, cells))

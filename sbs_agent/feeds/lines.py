@@ -1,0 +1,35 @@
+"""Cutting chunks of bytes into lines of text."""
+
+from sbs_agent.errors import InputError
+from sbs_agent.text import decoder_for
+
+MAX_LINE_LENGTH = 2**20
+
+
+class LineSplitter:
+    """Holds a half-written line until its end comes. Lines end in LF, CRLF or CR."""
+
+    def __init__(self, head: bytes, name: str) -> None:
+        self._decoder, self._name = decoder_for(head), name
+        self._rest, self._after_cr, self._count = "", False, 0
+
+    def feed(self, chunk: bytes) -> list[str]:
+        text = self._decoder.decode(chunk)
+        if not text:
+            return []
+        after_cr, self._after_cr = self._after_cr, text.endswith("\r")
+        if after_cr:
+            text = text.removeprefix("\n")
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        # Files that were joined keep their byte-order marks; a crash or a truncation can leave zeros.
+        text = (self._rest + text).replace("\ufeff", "")
+        *lines, self._rest = text.split("\n")
+        if len(lines[0] if lines else self._rest) > MAX_LINE_LENGTH:
+            limit = f"the limit of {MAX_LINE_LENGTH:,} characters"
+            raise InputError(f"{self._name}, line {self._count + 1}: longer than {limit}", "too_large")
+        self._count += len(lines)
+        return [line.strip("\0") for line in lines] if "\0" in text else lines
+
+    def finish(self) -> list[str]:
+        last = (self._rest + self._decoder.decode(b"", final=True)).strip("\0\x1a")
+        return [last] if last else []

@@ -1,0 +1,71 @@
+"""What the readers are told and what they give back."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+MAX_EXAMPLES = 5
+
+
+class Request(NamedTuple):
+    """One request. `time` is in seconds and `size` in bytes; None stands for unknown."""
+
+    time: float | None
+    content: int | str
+    client: int | str | None
+    size: float | None
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Where each value is: a column's name or 1-based number, or a JSON key. None tries common names."""
+
+    time: str | None = None
+    content: str | None = None
+    client: str | None = None
+    size: str | None = None
+
+
+@dataclass
+class Skipped:
+    """The `count` of unreadable lines, and the first few as (line number, reason).
+
+    Apart from those, `ignored` counts sound lines that ask for no content, such as a POST or a 404,
+    and `late` counts requests that were kept but were too far out of order to keep their time.
+    """
+
+    count: int = 0
+    examples: list[tuple[int, str]] = field(default_factory=list)
+    ignored: int = 0
+    late: int = 0
+
+    def add(self, line: int, reason: str) -> None:
+        self.count += 1
+        if len(self.examples) < MAX_EXAMPLES:
+            self.examples.append((line, reason))
+
+    def describe(self) -> str:
+        """One line for the user; empty if every line was taken as it stood."""
+        examples = "; ".join(f"line {line}: {reason}" for line, reason in self.examples)
+        parts = (
+            (self.count, "skipped {} unreadable line{}", f" ({examples})"),
+            (self.ignored, "ignored {} line{}", " with no successful GET"),
+            (self.late, "moved {} request{}", " from far out of order to a later time"),
+        )
+        return "; ".join(text.format(f"{n:,}", "s" * (n > 1)) + rest for n, text, rest in parts if n)
+
+
+class UnreadableError(Exception):
+    """One line cannot be read; the message is the reason."""
+
+
+class OpenQuoteError(UnreadableError):
+    """The line ends inside a quoted cell, which the next line may close."""
+
+
+class AmbiguousError(Exception):
+    """A value has two readings. Skipping such lines would bias the trace, so reading stops."""
+
+
+def quoted(value: str) -> str:
+    """Users' text, short and inert enough for a message."""
+    return repr(value if len(value) <= 40 else value[:40] + "...")
