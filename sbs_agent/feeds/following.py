@@ -2,9 +2,9 @@
 
 import glob
 import os
-import time
 from collections.abc import Generator, Iterator
 from contextlib import suppress
+from time import monotonic, sleep
 
 from sbs_agent.errors import InputError
 from sbs_agent.feeds.reader import Reader
@@ -22,7 +22,7 @@ class Tail:
         self._path, self._file = path, open_file(path)
         self._identity = os.fstat(self._file.fileno())
         self._offset, self._mark = 0, b""
-        self._last_use = time.monotonic()
+        self._last_use = monotonic()
         self._truncated = self._retired = False
         history = self._skip_to_end() if from_end else b""
         self.blocks = reader.read(self._chunks(), history)
@@ -36,7 +36,7 @@ class Tail:
         return status.st_size > 0 and (self._truncated or not os.path.samestat(status, self._identity))
 
     def retire(self) -> None:
-        self._retired, self._last_use = True, time.monotonic()
+        self._retired, self._last_use = True, monotonic()
 
     def close(self) -> None:
         self._file.close()
@@ -44,8 +44,8 @@ class Tail:
     def _chunks(self) -> Iterator[bytes]:
         while (chunk := self._read(self._file.fileno())) is not None:
             if chunk:
-                self._last_use = time.monotonic()
-            elif self._retired and time.monotonic() - self._last_use > LINGER_SECONDS:
+                self._last_use = monotonic()
+            elif self._retired and monotonic() - self._last_use > LINGER_SECONDS:
                 return
             yield chunk
         self._truncated = True
@@ -64,6 +64,8 @@ class Tail:
         """logrotate's copytruncate leaves what was still unread in a copy beside the log."""
         for path in filter(os.path.isfile, sorted(glob.glob(glob.escape(self._path) + "[.-]*"))):
             with suppress(OSError), open(path, "rb") as copy:
+                if os.fstat(copy.fileno()).st_mtime_ns < self._identity.st_mtime_ns:
+                    continue  # An earlier rotation may start with the same lines.
                 while chunk := self._read(copy.fileno()):
                     yield chunk
                 if chunk is not None:
@@ -102,7 +104,7 @@ def follow_log(path: str, reader: Reader, first: Tail) -> Generator[list[Request
                 newest = Tail(path, reader)
                 tails.append(newest)
             else:
-                time.sleep(PAUSE_SECONDS)
+                sleep(PAUSE_SECONDS)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     finally:

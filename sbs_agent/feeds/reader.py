@@ -20,6 +20,7 @@ from sbs_agent.feeds.records import (
 from sbs_agent.feeds.sources import unpacked
 
 _HEAD_LINES = 200
+_HEAD_LINES_IF_SLOW = 12
 _HEAD_CHARACTERS = 2**20
 _MAX_LINES_IN_CELL = 20
 _LINES_BEFORE_VERDICT = 1000
@@ -40,7 +41,9 @@ class Reader:
         yield from self.read(chunks)
         self._refuse_if_unreadable(after=0)
         if not self._requests:
-            raise InputError(f"{self._name} holds no requests: {self._skipped.describe() or 'it is empty'}")
+            raise InputError(
+                f"{self._name} holds no requests: {self._skipped.describe() or 'it has no records'}"
+            )
 
     def read(self, chunks: Iterator[bytes], history: bytes = b"") -> Iterator[list[Request]]:
         """`history` is earlier lines of the same file, which only show its format."""
@@ -77,7 +80,7 @@ class Reader:
             if len(head) >= _HEAD_LINES or sum(map(len, head)) > _HEAD_CHARACTERS:
                 break
             if not lines:
-                if found := self._detect_early(head):
+                if (found := self._detect_early(head)) or len(head) >= _HEAD_LINES_IF_SLOW:
                     break
                 yield []
         if not head:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache
+from math import remainder
 from statistics import median_low
 
 from sbs_agent.feeds.records import AmbiguousError, UnreadableError, quoted
@@ -12,6 +13,7 @@ from sbs_agent.feeds.values import BLANKS, Numbers
 
 MAX_EPOCH_SECONDS = 1e11  # The year 5138 in seconds, but 1973 in milliseconds.
 _MIN_EPOCH_SECONDS = 1e8
+_EPOCH_AS_SPREADSHEET_DAY = 25569
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _is_compact_date = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d[0-5]\d)?").fullmatch
 _match_date = re.compile(
@@ -21,6 +23,13 @@ _match_date = re.compile(
     \ ?(?:Z|UTC|GMT)?\ ?(?:(?P<sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?(?:\ UTC)?\]?""",
     re.IGNORECASE | re.VERBOSE,
 ).fullmatch
+
+
+def _are_spreadsheet_days(values: list[float]) -> bool:
+    """Days since 1900 give themselves away by long fractions that all come to whole seconds."""
+    return any(value != round(value, 7) for value in values) and all(
+        30_000 < value < 70_000 and abs(remainder(value * 86400, 1)) < 1e-3 for value in values
+    )
 
 
 class Clock:
@@ -40,7 +49,8 @@ class Clock:
                 else:
                     values.append(value)
         self._epoch = not values or median_low(values) >= _MIN_EPOCH_SECONDS
-        self.counts_seconds = per_second == 1 and not self._compact
+        self._serial = _are_spreadsheet_days(values)
+        self.counts_seconds = per_second == 1 and not self._compact and not self._serial
 
     def read(self, text: str) -> float | None:
         text = text.strip()
@@ -53,6 +63,8 @@ class Clock:
             return self._date(text)
         if abs(value) >= MAX_EPOCH_SECONDS * 1e9 or (not self._epoch and abs(value) > 1e18):
             raise UnreadableError(f"the time {quoted(text)} is out of range")
+        if self._serial:
+            return round((value - _EPOCH_AS_SPREADSHEET_DAY) * 86400, 3)
         if self._per_second != 1 or not self._epoch:
             return value / self._per_second
         return next(value / unit for unit in (1, 1e3, 1e6, 1e9) if value < MAX_EPOCH_SECONDS * unit)

@@ -33,6 +33,7 @@ _SPELLINGS = {
     for role, names in _NAMES.items()
 }
 _KNOWN = frozenset().union(*_SPELLINGS.values())
+_METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE", "PURGE"}
 _is_status = re.compile(r"\d{3}").fullmatch
 
 
@@ -103,9 +104,9 @@ class Fields:
         method, content = row.get("method", "").upper(), row["content"]
         if self._has_request_line:
             method, content = web.method_and_target(content) or (method, content)
-        # A column called status may hold something else, such as HIT or MISS.
+        # Columns of these names may hold something else, such as a method of "wifi" or a status of "HIT".
         status = int(row["status"]) if _is_status(row.get("status", "")) else 200
-        if not web.asks_for_content(method or "GET", status):
+        if not web.asks_for_content(method if method in _METHODS else "GET", status):
             return None
         forwarded = row.get("forwarded", "")
         request = Request(

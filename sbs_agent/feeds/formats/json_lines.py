@@ -47,7 +47,7 @@ def _decode(line: str) -> dict[str, Any]:
         line = _ESCAPES.sub(
             lambda match: json.dumps(web.unescape(match[1]))[1:-1] if match[1] else match[0], line
         )
-    return msgspec.json.decode(line, type=dict)
+    return msgspec.json.decode(line.rstrip(", "), type=dict)
 
 
 def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
