@@ -3,38 +3,27 @@
 import re
 
 from sbs_agent.feeds.formats import web
-from sbs_agent.feeds.formats.base import TextFormat
-from sbs_agent.feeds.records import Request, UnreadableError
-from sbs_agent.feeds.times import Clock
-from sbs_agent.feeds.values import Numbers, client_id, content_id
+from sbs_agent.feeds.records import Request
+from sbs_agent.feeds.values import client_id, content_id
 
 _QUOTED = r'[^"\\]*+(?:\\.[^"\\]*+)*+'
-_match = re.compile(
+_PATTERN = re.compile(
     rf'(.{{1,2000}}?)\s\[(\d[^\]]{{7,40}})\]\s+"({_QUOTED})"\s+(\d{{3}})\s+(\d+|-)(?!\S)'
     rf'(?: "{_QUOTED}" "{_QUOTED}" "((?:\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F:.]+)(?:,[^"]*)?)")?'
-).match
+)
 
 
-class CommonLog(TextFormat):
+class CommonLog(web.AccessLog):
     name = "common-log"
+    pattern = _PATTERN
 
-    def __init__(self) -> None:
-        self._clock, self._numbers = Clock(), Numbers()
-
-    @staticmethod
-    def recognises(line: str) -> bool:
-        return bool(_match(line))
-
-    def parse(self, line: str) -> Request | None:
-        match = _match(line)
-        if not match:
-            raise UnreadableError("not in Common Log Format")
+    def request(self, match: re.Match[str]) -> Request | None:
         prefix, time, request_line, status, size, forwarded = match.groups()
         method, target = web.method_and_target(request_line) or ("", "")
         if not web.asks_for_content(method, int(status)):
             return None
         content, client = content_id(web.unescape(target)), client_id(forwarded or _client_in(prefix))
-        request = Request(self._clock.read(time), content, client, self._numbers.size(size))
+        request = Request(self.clock.read(time), content, client, self.numbers.size(size))
         return web.as_served(request, int(status))
 
 

@@ -3,33 +3,22 @@
 import re
 
 from sbs_agent.feeds.formats import web
-from sbs_agent.feeds.formats.base import TextFormat
-from sbs_agent.feeds.records import Request, UnreadableError
-from sbs_agent.feeds.times import Clock
-from sbs_agent.feeds.values import Numbers, client_id, content_id
+from sbs_agent.feeds.records import Request
+from sbs_agent.feeds.values import client_id, content_id
 
-_match = re.compile(
+_PATTERN = re.compile(
     r"\s*(\d+(?:\.\d+)?)\s+-?\d+\s+(\S+(?:, \S+)*)\s+([A-Z_]+)/(\d{3})\s+(\d+|-)\s+(\S+)\s+(\S+)"
-).match
+)
 
 
-class Squid(TextFormat):
+class Squid(web.AccessLog):
     name = "squid"
+    pattern = _PATTERN
 
-    def __init__(self) -> None:
-        self._clock, self._numbers = Clock(), Numbers()
-
-    @staticmethod
-    def recognises(line: str) -> bool:
-        return bool(_match(line))
-
-    def parse(self, line: str) -> Request | None:
-        match = _match(line)
-        if not match:
-            raise UnreadableError("not in Squid's native format")
+    def request(self, match: re.Match[str]) -> Request | None:
         time, client, result, status, size, method, url = match.groups()
         if not web.asks_for_content(method, int(status)):
             return None
-        known_size = None if "ABORTED" in result else self._numbers.size(size)
-        request = Request(self._clock.read(time), content_id(url), client_id(client), known_size)
+        known_size = None if "ABORTED" in result else self.numbers.size(size)
+        request = Request(self.clock.read(time), content_id(url), client_id(client), known_size)
         return web.as_served(request, int(status))

@@ -1,11 +1,35 @@
 """Which HTTP exchanges ask for a content, and which of them show its size."""
 
 import re
+from abc import abstractmethod
 
-from sbs_agent.feeds.records import Request
+from sbs_agent.feeds.formats.base import TextFormat
+from sbs_agent.feeds.records import Request, UnreadableError
+from sbs_agent.feeds.times import Clock
+from sbs_agent.feeds.values import Numbers
 
 _match_request_line = re.compile(r"([A-Z-]+) (\S.*?)(?: HTTP/[\d.]+)?").fullmatch
 _ESCAPES = re.compile(r'(?:\\x[0-9a-fA-F]{2})+|\\(["\\])')
+
+
+class AccessLog(TextFormat):
+    """A log whose lines all follow one pattern."""
+
+    pattern: re.Pattern[str]
+
+    def __init__(self) -> None:
+        self.clock, self.numbers = Clock(), Numbers()
+
+    def recognises(self, line: str) -> bool:
+        return bool(self.pattern.match(line))
+
+    def parse(self, line: str) -> Request | None:
+        if match := self.pattern.match(line):
+            return self.request(match)
+        raise UnreadableError(f"not a {self.name} line")
+
+    @abstractmethod
+    def request(self, match: re.Match[str]) -> Request | None: ...
 
 
 def asks_for_content(method: str, status: int) -> bool:
