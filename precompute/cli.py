@@ -32,10 +32,10 @@ def solve_command(
     scheduler: Annotated[str | None, typer.Option(help="Run on the Dask scheduler at this address.")] = None,
 ) -> None:
     """Solve the games of a config and write their tables."""
-    settings = load_config(config)
-    _check_output(output, config)
     with warnings.catch_warnings(), console.progress_bar("Solving") as progress:
         warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
+        settings = load_config(config)
+        _check_output(output, config)
         start = time.perf_counter()
         tables = solve(settings, jobs=jobs, scheduler=scheduler, progress=progress)
         seconds = time.perf_counter() - start

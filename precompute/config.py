@@ -3,6 +3,7 @@
 import difflib
 import re
 import tomllib
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -70,7 +71,7 @@ class Common(Section, frozen=True, kw_only=True, tag_field="objective"):
     reversion: Annotated[float, Meta(ge=0, le=1e6)] = 1.0
     theta: Positive = 1.0
     nu: Discount = 0.5
-    max_iterations: Annotated[int, Meta(ge=1, le=100_000)] = 300
+    max_iterations: Annotated[int, Meta(ge=1, le=100_000)] = 1000
 
     def __post_init__(self) -> None:
         for key in ("rate", "neighbours", "coverage"):
@@ -187,13 +188,21 @@ def parse_config(keys: Mapping[str, Any]) -> Config:
 
 
 def load_config(path: PathLike) -> Config:
-    source = text.decode(read_limited(path, MAX_CONFIG_BYTES))
+    """Read and check a TOML config file."""
+    data = read_limited(path, MAX_CONFIG_BYTES)
     try:
-        return parse_config(tomllib.loads(source))
+        config = parse_config(tomllib.loads(text.decode(data)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    # An id must match the one on the wire, and a legacy code page can only be guessed.
+    if b"\0" not in data and data.decode(errors="ignore").encode() != data:
+        ids = [game.id for game in config.games() if not str(game.id).isascii()]
+        if ids:
+            advice = f"if the id {ids[0]!r} looks wrong, save the file as UTF-8"
+            warnings.warn(f"{path} was read as Windows-1252: {advice}", stacklevel=2)
+    return config
 
 
 def _explain(problem: str, objective: str) -> str:

@@ -79,18 +79,19 @@ def find_equilibrium(game: Game, tolerance: float, max_iterations: int) -> Equil
                 return Equilibrium(field, response, outcome, iterations, exploitability)
         previous, residual = residual, outcome.field - field
         if previous is not None:
-            step = _next_step(step, previous, residual)
+            step = _next_step(step, previous, residual, count)
         # A settled game keeps its field, so its result does not depend on the rest of the batch.
         moved = (step * unsettled)[:, None]
         field = (1 - moved) * field + moved * outcome.field
         response = deviation if deviation and (moved == 1).all() else game.respond(field, response)
 
 
-def _next_step(step: Floats, previous: Floats, residual: Floats) -> Floats:
+def _next_step(step: Floats, previous: Floats, residual: Floats, count: int) -> Floats:
     """Shorten the step after an overshoot, and lengthen it while the residual keeps its direction.
 
     Plain iteration cycles when the coupling is strong. A step of at most 1 keeps the field a mixture of
-    fields that some policy creates, as in fictitious play.
+    fields that some policy creates, as in fictitious play. Its floor keeps the step from dying
+    away where the response is steep.
     """
     overshot = np.vecdot(previous, residual) < 0
-    return np.minimum(step * np.where(overshot, _SHRINK, _GROW), 1.0)
+    return np.clip(step * np.where(overshot, _SHRINK, _GROW), 0.3 / count, 1.0)

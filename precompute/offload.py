@@ -20,6 +20,7 @@ from sbs_agent.arrays import Floats
 from sbs_agent.control.law import barrier_price, download_rate
 
 _BARRIER_MARGIN = 1 - 1e-12
+_TIE_SHARE = 0.1
 
 
 class OffloadGame:
@@ -55,7 +56,7 @@ class OffloadGame:
             if np.abs(value - previous).max() <= 1e-7 * np.abs(value).max():
                 break
         cost = self.config.death_rate * (self._births * value).sum()
-        return Response(download[None], value[None], np.array([cost]))
+        return Response(self._soften_ties(download, value)[None], value[None], np.array([cost]))
 
     def play(self, response: Response) -> Outcome:
         """Solve the stationary Fokker-Planck equation."""
@@ -98,6 +99,16 @@ class OffloadGame:
         gain[:, 1:] = download[:, 1:] * slope - price * self._barrier(download[:, 1:])
         download[:, :-1][-discard_rate * slope > np.maximum(gain[:, :-1], 0)] = -discard_rate
         return np.asarray(download)
+
+    def _soften_ties(self, download: Floats, value: Floats) -> Floats:
+        """Discard slowly where it hardly matters, at a loss that is a small part of the tolerance.
+
+        All-or-nothing discarding makes the response jump, and on a grid the equilibrium may lie inside
+        the jump. The value is untouched, so exploitability counts the loss.
+        """
+        saving = np.maximum(-np.diff(value, axis=1, append=value[:, -1:]), 0.0)
+        pace = np.minimum(saving / (_TIE_SHARE * self.config.tolerance), 1.0)
+        return np.asarray(np.where(download < 0, pace * download, download))
 
     def _solve(self, download: Floats, source: Floats, *, transpose: bool = False) -> Floats:
         """Solve (rho - A) u = source, or its transpose. With x running fastest the band is narrow."""

@@ -1,14 +1,16 @@
 """An ordered map over independent tasks: in this process, in a local pool, or on a Dask cluster."""
 
+import asyncio
 import multiprocessing
 import os
 import signal
 import threading
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from contextlib import closing
 from functools import partial
 from multiprocessing.connection import Connection
+from types import ModuleType
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -91,15 +93,9 @@ def _on_cluster(
     distributed = require_extra("distributed", "cluster", "a Dask scheduler")
     if not address.strip():
         raise InputError("the scheduler's address is empty")
-    try:
-        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except ValueError as error:
-        raise InputError(
-            f"{address!r} is not a scheduler's address, as in tcp://HOST:8786: {error}"
-        ) from None
-    except OSError:
-        raise InputError(f"no Dask scheduler answered at {address} in {CONNECT_SECONDS:g} s") from None
-    with client:
+    with ThreadPoolExecutor(1) as thread:  # The caller's thread may be running an event loop already.
+        thread.submit(asyncio.run, _greet(distributed, address)).result()
+    with distributed.Client(address, set_as_default=False) as client:
         try:
             client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
         except TimeoutError:
@@ -108,3 +104,20 @@ def _on_cluster(
         futures = {client.submit(partial(call, task), pure=False): index for index, task in enumerate(tasks)}
         for future in distributed.as_completed(futures, loop=client.loop):
             yield futures[future], future.result()
+
+
+async def _greet(distributed: ModuleType, address: str) -> None:
+    """Dask's client would wait forever on a port that accepts and stays silent, as its dashboard's does."""
+    security = distributed.Security().get_connection_args("client")
+    try:
+        async with (
+            asyncio.timeout(CONNECT_SECONDS),
+            distributed.rpc(address, connection_args=security) as peer,
+        ):
+            await peer.identity()
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"cannot use {address!r} as a scheduler's address (tcp://HOST:8786): {error}"
+        ) from None
+    except OSError:
+        raise InputError(f"no Dask scheduler answered at {address} in {CONNECT_SECONDS:g} s") from None

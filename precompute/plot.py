@@ -30,7 +30,9 @@ def policy_figure(tables: Tables) -> "Figure":
         mesh = panel.pcolormesh(tables.x, tables.q, policy.T, vmin=0, vmax=highest, shading="gouraud")
         panel.set_title(printable(str(header.games[game].id))[:30], parse_math=False)
         if header.objective == "offload":
-            panel.set(xscale="log", xlabel="popularity over its mean")
+            panel.set_xscale("log", base=2)
+            panel.xaxis.set_major_formatter("{x:g}")
+            panel.set(xlabel="popularity over its mean")
         else:
             panel.set(xlabel="popularity x")
     panels[0].set_ylabel("remaining storage Q / C")

@@ -10,7 +10,7 @@ import numpy as np
 from precompute.config import Config, Content, OffloadConfig, PaperConfig
 from precompute.equilibrium import Equilibrium, find_equilibrium
 from precompute.offload import OffloadGame
-from precompute.paper import PaperGame, time_steps
+from precompute.paper import SAVED_TIMES, PaperGame, time_steps
 from precompute.parallel import ordered_map
 from sbs_agent import tables
 from sbs_agent.arrays import Array, Floats
@@ -19,7 +19,7 @@ from sbs_agent.control.observations import ContentId
 from sbs_agent.errors import InputError
 from sbs_agent.tables import GameSummary, Tables
 
-_BATCH_NODES = 1_000_000
+_BATCH_NODES = 2_000_000  # Enough to hide the cost of each NumPy call, in about 100 MB.
 
 
 @dataclass(frozen=True)
@@ -90,12 +90,23 @@ def _batches(config: Config) -> Iterator[tuple[Config, list[Content]]]:
     games, size = config.games(), 1
     if isinstance(config, PaperConfig):
         steps = time_steps(config)
+        _check_file_size(config, len(games), min(steps + 1, SAVED_TIMES))
         size = max(1, _BATCH_NODES // (steps * config.grid.x * config.grid.q))
         # Every game shares one time axis, and no task carries the whole catalogue.
         grid = msgspec.structs.replace(config.grid, t=steps)
         config = msgspec.structs.replace(config, grid=grid, content=tuple(games[:1]), classes=0)
     for start in range(0, len(games), size):
         yield config, games[start : start + size]
+
+
+def _check_file_size(config: PaperConfig, games: int, times: int) -> None:
+    # Three bytes a node, a scale for each row, and room for each game's part of the header.
+    most = tables.MAX_UNPACKED_BYTES // (times * (config.grid.x * (3 * config.grid.q + 4) + 8) + 1024)
+    if games > most:
+        raise InputError(
+            f"a table file holds at most {most:,} games on this `grid`, not {games:,}: "
+            "use a coarser `grid`, or leave the less popular contents to `classes`"
+        )
 
 
 def _solve_batch(task: tuple[Config, list[Content]]) -> _Part:
