@@ -67,7 +67,8 @@ def test_simulating_many_cells_on_the_saved_table_gives_the_solvers_cost_to_firs
     for _ in range(int(8 / RHO / dt)):
         rates.append(float(download_rate(BACKHAUL, price, np.interp(1 - path[-1], tables.q, v_q))))
         path.append(min(path[-1] + rates[-1] * dt, 1))
-    ages = np.minimum(rng.exponential(1 / RHO / dt, (3, users)).astype(int), len(rates) - 1)
+    quantiles = -np.log((np.arange(users) + 0.5) / users) / RHO  # Of a content's age, for less noise.
+    ages = np.minimum([rng.permutation(quantiles) / dt for _ in range(3)], len(rates) - 1).astype(int)
     held, p = np.array(path)[ages], np.array(rates)[ages[0]]
     others = rng.choice(3, users, p=coverage * [1, 2, 3] / (coverage @ [1, 2, 3]))
     missed = np.maximum(1 - held[0] - held[1] * (others > 0) - held[2] * (others > 1), 0)
