@@ -23,24 +23,24 @@ Duration = Annotated[float, Meta(ge=1e-9, le=MAX_AMOUNT)]
 
 
 @cache
-def _field_types(cls: type[Struct]) -> list[tuple[str, Any]]:
-    return [(field.name, field.type) for field in msgspec.structs.fields(cls)]
+def _fields(cls: type[Struct]) -> list[tuple[str, Any, Any]]:
+    return [(field.name, field.type, field.default) for field in msgspec.structs.fields(cls)]
 
 
 class Checked(Struct, frozen=True, omit_defaults=True):
     """Holds a value made in Python to the same annotations as one that came over the wire."""
 
     def __post_init__(self) -> None:
-        for name, kind in _field_types(type(self)):
+        for name, kind, default in _fields(type(self)):
             value = getattr(self, name)
-            if value is None and name not in ("ids", "held", "x", "capacity"):
+            if value is None and default is None:
                 continue
             try:
                 value = _convert(value, kind)
             except msgspec.ValidationError as error:
                 raise InputError(f"`{name}`: {error}".replace("`$", f"`{name}")) from None
             msgspec.structs.force_setattr(self, name, value)
-            if isinstance(value, list):
+            if isinstance(value, list | tuple):
                 self._check_length(name, len(value))
 
     def _check_length(self, name: str, length: int) -> None:
@@ -53,10 +53,9 @@ class Checked(Struct, frozen=True, omit_defaults=True):
 
 def _convert(value: Any, kind: Any) -> Any:
     try:
-        converted = msgspec.convert(value, kind)
+        return msgspec.convert(value, kind)
     except msgspec.ValidationError:
-        converted = msgspec.convert(msgspec.to_builtins(value, enc_hook=_from_numpy), kind)
-    return converted
+        return msgspec.convert(msgspec.to_builtins(value, enc_hook=_from_numpy, builtin_types=[bytes]), kind)
 
 
 def _from_numpy(value: Any) -> Any:
@@ -70,8 +69,13 @@ class Requests(Checked, frozen=True):
 
     ids: Sequence[ContentId]
     counts: Sequence[Amount] | None = None
-    sizes: Sequence[Amount] | None = None
+    sizes: Sequence[Amount | None] | None = None
     missed: Sequence[Missed] | None = None
+
+    @property
+    def total(self) -> int | float:
+        total = float(len(self.ids) if self.counts is None else sum(self.counts))
+        return int(total) if total.is_integer() and total < 2**53 else total
 
 
 class Storage(Checked, frozen=True):
@@ -80,7 +84,7 @@ class Storage(Checked, frozen=True):
     capacity: Amount
     ids: Sequence[ContentId] = ()
     held: Sequence[Fraction] = ()
-    sizes: Sequence[Amount] | None = None
+    sizes: Sequence[Amount | None] | None = None
     partial: bool = False
 
     def __post_init__(self) -> None:
@@ -120,6 +124,15 @@ class Tick(Report, frozen=True, kw_only=True):
     time: Seconds
     dt: Duration
     run: ContentId | None = None
+
+
+class Interval(Checked, frozen=True):
+    time: Seconds
+    dt: Duration
+
+
+class Query(Checked, frozen=True):
+    ids: Sequence[ContentId]
 
 
 class Amounts(Struct, frozen=True):

@@ -1,0 +1,272 @@
+"""The controller of one cell: observations in, decisions out."""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from msgspec import Meta
+
+from sbs_agent.arrays import Flags, Floats, Indices
+from sbs_agent.control import offload
+from sbs_agent.control.horizon import HorizonPlanner
+from sbs_agent.control.levels import Levels, levels_of
+from sbs_agent.control.memory import Memory
+from sbs_agent.control.observations import (
+    MAX_LIST_LENGTH,
+    Amount,
+    Amounts,
+    Checked,
+    ContentId,
+    Decision,
+    Duration,
+    Estimate,
+    Interval,
+    Popularity,
+    Query,
+    Report,
+    Requests,
+    Storage,
+    Tick,
+)
+from sbs_agent.control.offload import plan_offload, unit_at
+from sbs_agent.control.plan import Situation
+from sbs_agent.control.tracker import Forecast, Tracker
+from sbs_agent.errors import InputError
+from sbs_agent.tables import Tables
+
+ID_CHARACTERS = 256  # The mean length of id for which `max_tracked` allows.
+
+
+class Settings(Checked, frozen=True, kw_only=True):
+    """How the cell works. docs/controller.md explains each setting."""
+
+    keeps_misses: bool = False
+    prefetch_price: Amount = 1.0
+    period: Duration = 1.0
+    forgetting: bool = True
+    max_tracked: Annotated[int, Meta(ge=1, le=10**8)] = 250_000
+
+
+class Controller:
+    """Tracks popularity and runs Algorithm 1. A call that raises `InputError` changes nothing."""
+
+    def __init__(self, tables: Tables, settings: Settings | None = None) -> None:
+        self._settings, self._tables = settings or Settings(), tables
+        self._report: Report | None = None
+        self._probe: Popularity | None = None
+        self._reported = False  # Since the last decision.
+        self._disk_use = (0.0, 0.0)
+        self._recall(Memory(Tracker(self._settings.forgetting)))
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    @property
+    def tables(self) -> Tables:
+        return self._tables
+
+    @property
+    def tracked(self) -> int:
+        return len(self._catalogue)
+
+    @property
+    def seq(self) -> int | None:
+        """The number of the last decision."""
+        return self._memory.decision.seq if self._memory.decision else None
+
+    def swap(self, tables: Tables) -> None:
+        """Use these tables from the next decision on. The tracker keeps its memory."""
+        header = tables.header
+        paper = header.objective == "paper"
+        self._planner = HorizonPlanner(tables, self._settings.period) if paper else levels_of(tables)
+        self._tables = tables
+        self._tracker.theta, self._tracker.nu = header.theta, header.nu
+        self._listed = [game.id for game in header.games[: header.listed]]
+        self._catalogue.activate(self._catalogue.enrol(self._listed))
+
+    def observe(self, requests: Requests) -> None:
+        """Count requests that the cell heard."""
+        slots = self._enrol(requests)
+        counts = np.ones(len(slots)) if requests.counts is None else np.array(requests.counts, float)
+        self._tracker.hear(slots, counts)
+        if requests.missed is not None:
+            np.add.at(self._catalogue.missed, slots, requests.missed)
+        self._forget_excess()
+
+    def report(self, report: Report) -> None:
+        """Take in the state of the cell, for the next decision."""
+        storage, catalogue = report.storage, self._catalogue
+        if storage.partial:
+            self._check_partial(storage)
+        slots = self._enrol(storage)
+        catalogue.activate(slots)
+        active = catalogue.active
+        if not storage.partial:
+            catalogue.held[active] = 0.0
+        catalogue.held[slots] = np.array(storage.held, float).clip(0, 1)
+        self._disk_use = float(catalogue.held[active] @ catalogue.size[active]), storage.capacity
+        if report.rate is not None:
+            self._memory.rate = report.rate
+        elif report.sinr_db is not None:
+            self._memory.rate = math.log1p(10 ** (report.sinr_db / 10))
+        self._report, self._probe, self._reported = report, report.popularity or self._probe, True
+        if report.requests:
+            self.observe(report.requests)
+        else:
+            self._forget_excess()
+
+    def decide(self, time: float, dt: float) -> Decision:
+        """Decide for the `dt` seconds from `time`. With no new report, earlier decisions count as done."""
+        interval = Interval(time, dt)
+        return self._decide((self.seq or 0) + 1, interval.time, interval.dt)
+
+    def tick(self, tick: Tick) -> Decision:
+        """Report and decide in one step. A repeated `seq` gets the same decision and counts nothing."""
+        new_run = tick.run is not None and tick.run != self._memory.run
+        if self._memory.decision and not new_run:
+            if tick.seq == self._memory.decision.seq:
+                return self._memory.decision
+            if tick.seq < self._memory.decision.seq:
+                raise InputError(
+                    f"`seq` {tick.seq} is older than the last, {self.seq}: send a new `run` to start again",
+                    "stale_seq",
+                )
+        self.report(tick)
+        if new_run:
+            self._memory.run, self._memory.time = tick.run, None
+        return self._decide(tick.seq, tick.time, tick.dt)
+
+    def query(self, ids: Sequence[ContentId]) -> Estimate:
+        """The popularity of these contents; 0 for one that is not tracked."""
+        slots = self._catalogue.find(Query(ids).ids)
+        known = slots >= 0
+        forecast = self._tracker.forecast(slots[known])
+        self._share_unseen(forecast, slots[known])
+        mean, x = np.zeros((2, len(slots)))
+        mean[known], x[known] = forecast.mean, forecast.x
+        return Estimate(mean.tolist(), x.tolist(), self._tracker.unseen())
+
+    def _recall(self, memory: Memory) -> None:
+        self._memory, self._tracker, self._catalogue = memory, memory.tracker, memory.tracker.catalogue
+        self.swap(self._tables)
+
+    def _decide(self, seq: int, time: float, dt: float) -> Decision:
+        report, catalogue = self._report, self._catalogue
+        if report is None:
+            raise InputError("report the storage before asking for a decision", "no_storage")
+        probe, self._probe = self._probe, None
+        if probe:
+            catalogue.activate(catalogue.enrol(probe.ids))
+        active = catalogue.active
+        heard, before = catalogue.heard[active], catalogue.expected[active]
+        elapsed = dt if self._memory.time is None or time <= self._memory.time else time - self._memory.time
+        self._tracker.horizon = offload.BETA / unit_at(self._memory.step)
+        forecast = self._tracker.close_interval(elapsed / dt)
+        self._share_unseen(forecast, active)
+        if probe:
+            probed = self._positions(probe.ids, active)
+            forecast.x[probed >= 0] = np.clip(probe.x, 0, 1)[probed[probed >= 0]]
+            forecast.evidence[probed >= 0] = 1e12
+        situation = Situation(
+            forecast,
+            held=catalogue.held[active] if self._reported else before,
+            size=catalogue.size[active],
+            capacity=report.storage.capacity,
+            budget=math.inf if report.backhaul is None else report.backhaul * dt,
+            rate=self._tables.header.rate if self._memory.rate is None else self._memory.rate,
+        )
+        if isinstance(self._planner, HorizonPlanner):
+            discard, prefetch = self._planner.plan(situation, self._positions(self._listed, active), time, dt)
+        else:
+            discard, prefetch = self._plan_offload(self._planner, situation, report.prefetch_price)
+            if self._settings.keeps_misses and self._reported:
+                self._memory.room.learn(situation, before, heard, discard, unit_at(self._memory.step))
+        catalogue.expected[active] = np.maximum(situation.held - discard, 0) + prefetch
+        catalogue.missed[active] = 0.0
+        self._memory.time, self._reported = time, False
+        self._memory.decision = Decision(
+            seq, self._tables.digest, self._amounts(prefetch), self._amounts(discard)
+        )
+        self._shorten_list(situation)
+        self._forget_excess()
+        return self._memory.decision
+
+    def _plan_offload(
+        self, levels: Levels, situation: Situation, price: float | None
+    ) -> tuple[Floats, Floats]:
+        memory, room, most_hits = self._memory, 0.0, math.inf
+        if self._settings.keeps_misses:
+            room, most_hits = memory.room.share * situation.capacity, memory.room.misses_until_kept
+        price = self._settings.prefetch_price if price is None else price
+        discard, prefetch, memory.step = plan_offload(levels, situation, memory.step, price, room, most_hits)
+        return discard, prefetch
+
+    def _amounts(self, fractions: Floats) -> Amounts:
+        chosen = fractions.nonzero()[0]
+        return Amounts(self._catalogue.names(self._catalogue.active[chosen]), fractions[chosen].tolist())
+
+    def _enrol(self, contents: Requests | Storage) -> Indices:
+        slots = self._catalogue.enrol(contents.ids)
+        if contents.sizes is not None:
+            sizes = np.array(contents.sizes, float)
+            given = ~np.isnan(sizes)
+            self._catalogue.size[slots[given]] = sizes[given]
+        return slots
+
+    def _check_partial(self, storage: Storage) -> None:
+        if self._report is None:
+            raise InputError(
+                "`storage` is `partial`, but the agent has no full report: send one", "no_storage"
+            )
+        if (
+            np.count_nonzero(self._catalogue.held[self._catalogue.active]) + len(storage.ids)
+            > 2 * MAX_LIST_LENGTH
+        ):
+            raise InputError(f"`storage` would hold more than {2 * MAX_LIST_LENGTH:,} contents", "too_large")
+
+    def _positions(self, ids: Sequence[ContentId], slots: Indices) -> Indices:
+        """Where in `ids` the content of each slot stands, or -1."""
+        places = {slot: place for place, slot in enumerate(self._catalogue.find(ids).tolist())}
+        return np.array([places.get(slot, -1) for slot in slots.tolist()], np.intp)
+
+    def _share_unseen(self, forecast: Forecast, slots: Indices) -> None:
+        """Listed contents that nobody has requested share the unseen mass."""
+        if self._listed:
+            listed = self._catalogue.find(self._listed)
+            unrequested = listed[self._tracker.forecast(listed).mean == 0]
+            if len(unrequested):
+                sharing = np.isin(slots, unrequested)
+                forecast.mean[sharing] = forecast.x[sharing] = self._tracker.unseen() / len(unrequested)
+
+    def _pinned(self, slots: Indices) -> Flags:
+        catalogue = self._catalogue
+        pinned = catalogue.held[slots] + catalogue.expected[slots] > 0
+        return pinned | np.isin(slots, catalogue.find(self._listed)) if self._listed else pinned
+
+    def _shorten_list(self, situation: Situation) -> None:
+        """Let the contents that are far from being cached rest until their next request."""
+        x = situation.forecast.x
+        if len(x) <= 64:
+            return
+        fitting = situation.capacity * len(x) / max(float(situation.size.sum()), 1e-30)
+        length = 64 + int(min(2 * max(int(np.count_nonzero(situation.held)), fitting), len(x)))
+        if len(x) > 1.25 * length:
+            staying = self._pinned(self._catalogue.active)
+            staying[np.argpartition(-x, length)[:length]] = True
+            self._tracker.narrow(staying)
+
+    def _forget_excess(self) -> None:
+        """Forget the least popular in one sweep, with an eighth to spare so that sweeps are rare."""
+        catalogue, limit = self._catalogue, self._settings.max_tracked
+        if catalogue.id_characters > ID_CHARACTERS * max(limit, 2**14):
+            limit = min(limit, len(catalogue) * 3 // 4)
+        if len(catalogue) > limit:
+            kept = self._pinned(np.arange(len(catalogue)))
+            spare = max(limit - limit // 8 - int(kept.sum()), 0)
+            # Among equals the newest stay, or a full catalogue would never admit anything.
+            ranking = np.argsort(np.where(kept, -1, self._tracker.forecast_all().x), kind="stable")[::-1]
+            kept[ranking[:spare]] = True
+            if not kept.all():
+                self._tracker.retain(kept)

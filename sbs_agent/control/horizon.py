@@ -1,0 +1,54 @@
+"""Algorithm 1 on `paper` tables: integrate Proposition 1 over the interval."""
+
+import math
+
+import numpy as np
+
+from sbs_agent.arrays import Floats, Indices
+from sbs_agent.control.law import barrier_price, download_rate
+from sbs_agent.control.plan import Situation, enforce
+from sbs_agent.tables import Tables
+
+STEPS_PER_PERIOD = 64
+MAX_STEPS = 128
+
+
+class HorizonPlanner:
+    def __init__(self, tables: Tables, period: float) -> None:
+        self._tables, self._period = tables, period
+        games, self._listed = tables.header.games, tables.header.listed
+        self._size = np.array([game.size for game in games])
+        self._storage = np.array([game.storage for game in games])
+        means = np.array([game.mean_popularity for game in games[self._listed :]])
+        self._class_edges = np.sqrt(means[:-1] * means[1:])
+
+    def plan(self, situation: Situation, listed: Indices, time: float, dt: float) -> tuple[Floats, Floats]:
+        """The fractions to discard and prefetch. `listed` is each content's own game, or -1."""
+        tables, header, x = self._tables, self._tables.header, situation.forecast.x
+        games = self._listed + np.searchsorted(self._class_edges, situation.forecast.mean)
+        games = np.where(listed >= 0, listed, games)
+        has_table = games < len(self._size)
+        games *= has_table
+        size, storage = self._size[games], self._storage[games]
+        horizon = float(tables.t[-1])
+        start, span = horizon * (time % self._period) / self._period, horizon * dt / self._period
+        # The live backhaul, in the game's units. The tables say nothing of more than the nominal one.
+        with np.errstate(over="ignore"):
+            live = situation.budget / span * size / np.maximum(situation.size, 1e-30)
+        backhaul = np.minimum(live, header.backhaul)
+        most = np.minimum(storage / size, 1.0)
+        steps = min(math.ceil(STEPS_PER_PERIOD * dt / self._period), MAX_STEPS)
+        step = span / steps
+        held, prefetch, shed = situation.held, np.zeros_like(x), header.discard_rate * step / size
+        for n in range(steps):
+            t = (start + (n + 0.5) * step) % horizon
+            v_q, overlap = tables.look_up(games, t, x, 1 - held * size / storage)
+            price = barrier_price(overlap, situation.rate, x)
+            p_star = np.minimum(download_rate(backhaul, price, v_q) / size, 1.0) * has_table
+            gained = np.clip(most - held + shed, 0, p_star * step)
+            prefetch += gained
+            held = np.maximum(held + gained - shed, 0.0)
+        # A decision discards first, so it cannot discard what it has yet to fetch.
+        discard = np.clip(situation.held + prefetch - held, 0, situation.held)
+        prefetch = np.minimum(prefetch, np.maximum(most - situation.held + discard, 0))
+        return enforce(situation, discard, prefetch, x * v_q)

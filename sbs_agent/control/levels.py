@@ -1,0 +1,76 @@
+"""Where the control law comes to rest in `offload` tables.
+
+An interval is long against the fill rate, so Algorithm 1 ends at an edge of the hold band: a content
+fills while p* > 0, and is discarded while v_Q < 0. Both edges are found once for each radio rate, and
+laid on a fine logarithmic grid of (x / mean, mean), which a tick only has to index.
+"""
+
+import math
+from functools import lru_cache
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from sbs_agent.arrays import Flags, Floats, Indices, bracket
+from sbs_agent.control.law import barrier_price, download_rate
+from sbs_agent.tables import Tables
+
+STEPS = 16  # Grid points for each doubling.
+
+
+class Levels:
+    """`keep` and `fill(rate)` are flat grids. Cell `row + column` holds one level."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._header, self._ratios, self._overlap = tables.header, tables.x, tables.overlap
+        self._means = np.array([game.mean_popularity for game in tables.header.games])
+        v_q = np.array([tables.v_q(game)[0] for game in range(len(self._means))])
+        self._v_q = (v_q[..., 1:] + v_q[..., :-1])[..., ::-1] / 2  # Between nodes, from empty to full.
+        self._held = 1 - tables.q[::-1]
+        self.lowest_ratio, self.highest_ratio = float(tables.x[0]), float(tables.x[-1])
+        self._lowest_mean = float(self._means[0])
+        self.keep = self._refine(self._v_q > 0)
+        self.width = self.keep.shape[1]
+        self.keep[:, -1] = 1.0  # Storage that nobody else wants is never given up.
+        self._fill = lru_cache(maxsize=64)(self._find_fill)
+
+    def fill(self, rate: float) -> Floats:
+        return self._fill(round(STEPS * math.log2(max(rate / self._header.rate, 1e-12))))
+
+    def rows(self, ratio: Floats) -> Indices:
+        return np.asarray(np.rint(STEPS * np.log2(ratio / self.lowest_ratio)) * self.width, np.intp)
+
+    def columns(self, mean: Floats) -> Indices:
+        """Unclipped, so that dividing `mean` by 2 ** (k / STEPS) is subtracting k."""
+        return np.asarray(np.rint(STEPS * np.log2(mean / self._lowest_mean)), np.intp)
+
+    def look_up(self, grid: Floats, rows: Indices, columns: Indices) -> Floats:
+        return np.asarray(grid.take(rows + np.minimum(np.maximum(columns, 0), self.width - 1)))
+
+    def _find_fill(self, rate_step: int) -> Floats:
+        header = self._header
+        x = self._means[:, None, None] * self._ratios[:, None]
+        weight = header.barrier_weight * header.backhaul
+        price = barrier_price(self._overlap[..., None], 2 ** (rate_step / STEPS), x, weight)
+        return self._refine(download_rate(header.backhaul, price, self._v_q) > 0)
+
+    def _refine(self, going_on: Flags) -> Floats:
+        """The first level at which `going_on` fails, interpolated over (ratio, mean)."""
+        levels = self._held[np.logical_and.accumulate(going_on, axis=2).sum(axis=2)]
+        for nodes in (self._means, self._ratios):
+            axis = STEPS * np.log2(nodes / nodes[0])
+            below, weight = bracket(axis, np.arange(math.ceil(axis[-1]) + 2.0))
+            levels = levels[below].T * (1 - weight) + levels[below + 1].T * weight
+        levels = np.ascontiguousarray(levels.T)
+        levels[:, 0] = 0.0
+        return np.minimum.accumulate(levels[:, ::-1], axis=1)[:, ::-1].copy()
+
+
+_MADE: WeakKeyDictionary[Tables, Levels] = WeakKeyDictionary()
+
+
+def levels_of(tables: Tables) -> Levels:
+    """Made once for each `Tables`, however many controllers use them."""
+    if tables not in _MADE:
+        _MADE[tables] = Levels(tables)
+    return _MADE[tables]

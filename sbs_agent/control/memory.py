@@ -1,0 +1,91 @@
+"""All that a controller has learned, and its saved form. docs/tables.md describes the members."""
+
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import msgspec
+import numpy as np
+
+from sbs_agent.archive import expect
+from sbs_agent.arrays import Array
+from sbs_agent.control.observations import ContentId, Decision, Seconds
+from sbs_agent.control.offload import FIRST_STEP, HIGHEST_STEP, LOWEST_STEP
+from sbs_agent.control.room import Room
+from sbs_agent.control.tracker import HALF_LIVES, Tracker
+from sbs_agent.errors import InputError
+from sbs_agent.tables import NonNegative
+
+_HUGE = 1e250
+_COLUMNS = ("size", "held", "heard")
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A copy that is quick to take, and can be encoded on another thread."""
+
+    class Header(msgspec.Struct, frozen=True):
+        room: Room
+        step: Annotated[int, msgspec.Meta(ge=LOWEST_STEP, le=HIGHEST_STEP)]
+        rate: NonNegative | None
+        run: ContentId | None
+        time: Seconds | None
+        decision: Decision | None
+        senders: dict[str, int]
+
+    header: Header
+    ids: list[ContentId]
+    arrays: dict[str, Array]
+
+    def members(self) -> tuple[Header, dict[str, Array]]:
+        return self.header, {"ids": np.frombuffer(msgspec.json.encode(self.ids), np.uint8), **self.arrays}
+
+
+@dataclass
+class Memory:
+    tracker: Tracker
+    room: Room = field(default_factory=Room)
+    step: int = FIRST_STEP
+    rate: float | None = None
+    run: ContentId | None = None
+    time: float | None = None
+    decision: Decision | None = None
+    senders: dict[str, int] = field(default_factory=dict)  # The last message of each that the counts include.
+
+    def snapshot(self) -> Snapshot:
+        tracker, catalogue = self.tracker, self.tracker.catalogue
+        arrays = {name: getattr(catalogue, name)[: len(catalogue)].copy() for name in _COLUMNS}
+        arrays |= {
+            "counts": catalogue.counts[: len(catalogue)] / tracker.inflation,
+            "active": catalogue.active.copy(),
+            "totals": tracker.totals.copy(),
+            "moments": tracker.blend.moments.copy(),
+            "weights": tracker.blend.weights.copy(),
+        }
+        room, senders = msgspec.structs.replace(self.room), dict(self.senders)
+        header = Snapshot.Header(room, self.step, self.rate, self.run, self.time, self.decision, senders)
+        return Snapshot(header, list(catalogue.ids), arrays)
+
+    @classmethod
+    def restore(cls, header: Snapshot.Header, arrays: dict[str, Array], forgetting: bool) -> "Memory":
+        try:
+            ids = msgspec.json.decode(expect(arrays, "ids", (None,), 0, 255).tobytes(), type=list[ContentId])
+        except ValueError:
+            raise InputError("its `ids` are not a JSON list of integers and strings") from None
+        tracker, memories = Tracker(forgetting), len(HALF_LIVES)
+        catalogue = tracker.catalogue
+        catalogue.enrol(ids)
+        if len(catalogue) != len(ids):
+            raise InputError("its `ids` name a content twice")
+        for name in _COLUMNS:
+            getattr(catalogue, name)[: len(ids)] = expect(
+                arrays, name, (len(ids),), 0, 1 if name == "held" else 1e30
+            )
+        catalogue.counts[: len(ids)] = expect(arrays, "counts", (len(ids), memories), 0, 1e40)
+        catalogue.activate(expect(arrays, "active", (None,), 0, len(ids) - 1).astype(np.intp))
+        catalogue.activate(np.flatnonzero(catalogue.held + catalogue.heard))
+        catalogue.expected[:] = catalogue.held
+        tracker.heard = float(catalogue.heard.sum())
+        tracker.totals = expect(arrays, "totals", (memories,), 0, 1e40).astype(float)
+        tracker.blend.weights = expect(arrays, "weights", (memories,), 0, _HUGE).astype(float)
+        tracker.blend.moments = expect(arrays, "moments", (memories, memories + 1), 0, _HUGE).astype(float)
+        return cls(tracker, **msgspec.structs.asdict(header))

@@ -1,0 +1,53 @@
+"""Learning how much of the disk to leave free for what misses bring."""
+
+import math
+
+import msgspec
+import numpy as np
+
+from sbs_agent.arrays import Floats
+from sbs_agent.control.plan import Situation
+
+LEAST_SHARE, MOST_SHARE = 0.002, 0.9
+PACE = 0.1
+FADE = 0.98
+A, B = 1.0, 1.0
+
+
+class Room(msgspec.Struct):
+    """A newsvendor's stock, tuned by stochastic approximation.
+
+    The last free byte earns `gain` hits in an interval in which the disk fills, and always displaces a byte
+    that would have earned `rent`. At the best `share`, the disk fills with probability rent / gain.
+    """
+
+    share: float = 0.05
+    arrived: float = 0.0
+    earned: float = 0.0
+    rent: float = 0.0
+    overflow: float = 0.0
+
+    @property
+    def misses_until_kept(self) -> float:
+        """The most that a prefetch can save, since a miss that finds room fetches the content anyway."""
+        return 1 / (1.001 - self.overflow) - 0.01
+
+    def learn(
+        self, situation: Situation, before: Floats, heard: Floats, discard: Floats, unit: float
+    ) -> None:
+        """Take in an interval that began with `before` held, and the `discard` that follows it."""
+        held, size = situation.held, situation.size
+        arrived = np.maximum(held - before, 0)
+        stayed = np.maximum(arrived - discard, 0)
+        x = np.maximum(situation.forecast.x, unit)
+        repeats = np.maximum(heard - 1, 0) * (before == 0)
+        earned = (A * arrived * repeats + B * stayed * (1 - unit / x)) @ size
+        self.arrived = FADE * self.arrived + float(arrived @ size)
+        self.earned = FADE * self.earned + float(earned)
+        self.rent = FADE * self.rent + (1 - FADE) * unit * float(heard.sum())
+        full = situation.capacity - float(held @ size) < 0.01 * self.share * situation.capacity
+        self.overflow = FADE * self.overflow + (1 - FADE) * full
+        if self.arrived > 0:
+            gain = self.earned / self.arrived
+            push = (full * gain - self.rent) / (math.sqrt(gain * self.rent) + self.rent + 1e-12)
+            self.share = min(max(self.share * math.exp(PACE * min(push, 3.0)), LEAST_SHARE), MOST_SHARE)

@@ -1,0 +1,110 @@
+"""The popularity tracker: a Chinese restaurant process over several fading memories.
+
+Each memory k keeps counts n that fade with its own half-life, and predicts the share
+
+    (n - nu min(n, 1)) / (N + theta)
+
+which for whole counts is the paper's formula. The slow memories blend into the CRP mean. The fast ones
+pull x away from that mean, and let it fall back: the steady Kalman filter of an Ornstein-Uhlenbeck process.
+The blend is learned from how well each memory predicted the next interval.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbs_agent.arrays import Flags, Floats, Indices
+from sbs_agent.control.blend import Blend
+from sbs_agent.control.catalogue import Catalogue
+
+HALF_LIVES = np.array([0.5, 2, 8, 32, 128, 512, 4096, 65536])  # Intervals.
+FAST = 2
+_PRIOR = np.array([0.02, 0.02, 0.06, 0.1, 0.2, 0.2, 0.2, 0.2])
+_RESCALE_AT = 1e150
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Per content: its CRP mean, its share `x` of the next requests, and the requests both rest on."""
+
+    mean: Floats
+    x: Floats
+    evidence: Floats
+
+
+class Tracker:
+    """Counts are stored times `inflation`, so that fading them all is one multiplication."""
+
+    def __init__(self, forgetting: bool) -> None:
+        self.theta, self.nu = 1.0, 0.5
+        self.catalogue = Catalogue(len(HALF_LIVES))
+        self.blend = Blend(_PRIOR)
+        self.totals: Floats = np.zeros(len(HALF_LIVES))
+        self.inflation: Floats = np.ones(len(HALF_LIVES))
+        self.heard = 0.0
+        self.horizon = 0.0
+        self._slow = np.arange(len(HALF_LIVES)) >= FAST
+        self._fade_rates = np.where(self._slow & (not forgetting), 0.0, 1 / HALF_LIVES)
+        self._last_shares: Floats = np.empty((0, len(HALF_LIVES)))
+
+    def hear(self, slots: Indices, counts: Floats) -> None:
+        self.catalogue.activate(slots)
+        np.add.at(self.catalogue.heard, slots, counts)
+        self.heard += float(counts.sum())
+
+    def close_interval(self, intervals: float) -> Forecast:
+        """Learn from what was heard, fade by `intervals`, count it in, and forecast the active contents."""
+        catalogue, active = self.catalogue, self.catalogue.active
+        heard = catalogue.heard[active]
+        if self.heard and len(self._last_shares):
+            self.blend.learn(self._last_shares, heard[: len(self._last_shares)], self.heard)
+        growth = np.exp2(np.minimum(intervals * self._fade_rates, 100))
+        self.totals = self.totals / growth + self.heard
+        self.inflation *= growth
+        for memory in np.flatnonzero(self.inflation > _RESCALE_AT):
+            catalogue.counts[: len(catalogue), memory] /= self.inflation[memory]
+            self.inflation[memory] = 1.0
+        fresh = heard.nonzero()[0]
+        catalogue.counts[active[fresh]] += heard[fresh, None] * self.inflation
+        catalogue.heard[active] = self.heard = 0.0
+        seats = self._discount(catalogue.counts.take(active, axis=0) / self.inflation)
+        self._last_shares = seats / (self.totals + self.theta)
+        return self._blend(seats)
+
+    def forecast(self, slots: Indices) -> Forecast:
+        """The forecast now, with the requests of the open interval counted."""
+        counts = self.catalogue.counts[slots] / self.inflation + self.catalogue.heard[slots, None]
+        return self._blend(self._discount(counts))
+
+    def forecast_all(self) -> Forecast:
+        # In pieces, since the temporaries are several times the size of the counts.
+        slots = np.arange(len(self.catalogue))
+        parts = [self.forecast(piece) for piece in np.array_split(slots, len(slots) // 2**14 + 1)]
+        return Forecast(
+            *(np.concatenate(column) for column in zip(*(vars(part).values() for part in parts), strict=True))
+        )
+
+    def unseen(self) -> float:
+        """The mass of all unrequested contents together: (theta + nu K) / (N + theta) without fading."""
+        return max(1 - float(self.forecast_all().mean.sum()), 0.0)
+
+    def narrow(self, staying: Flags) -> None:
+        """Keep these of the contents just forecast active."""
+        self.catalogue.narrow(staying)
+        self._last_shares = self._last_shares[staying]
+
+    def retain(self, kept: Flags) -> None:
+        """Forget every other content; its mass joins the unseen."""
+        self.catalogue.retain(kept)
+        self._last_shares = self._last_shares[:0]
+
+    def _discount(self, counts: Floats) -> Floats:
+        return np.maximum(counts - self.nu, (1 - self.nu) * counts)
+
+    def _blend(self, seats: Floats) -> Forecast:
+        learned = self.blend.weights
+        weights = learned + 1e-3 * _PRIOR  # The mean stays defined when nothing slow predicts.
+        slow = weights * self._slow * (self.totals + 1) / (self.totals + 1 + self.horizon)
+        to_share = 1 / (self.totals + (self.heard + self.theta))
+        mixes = np.array([slow * to_share / slow.sum(), weights * to_share / weights.sum(), learned])
+        return Forecast(*(mixes @ seats.T))
