@@ -1,5 +1,6 @@
 """What the three commands share: exit statuses, error messages and the progress bar."""
 
+import io
 import json
 import os
 import signal
@@ -14,6 +15,10 @@ from sbs_agent.errors import InputError, NoAnswerError
 
 Progress = Callable[[int, int], None]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+TimeColumn = Annotated[str | None, typer.Option(help="The name or number of the time column.")]
+ContentColumn = Annotated[str | None, typer.Option(help="The name or number of the content column.")]
+ClientColumn = Annotated[str | None, typer.Option(help="The name or number of the client column.")]
+SizeColumn = Annotated[str | None, typer.Option(help="The name or number of the size column.")]
 
 
 def command_group(purpose: str) -> typer.Typer:
@@ -30,6 +35,8 @@ def run(app: typer.Typer) -> None:
     """Exit with 2 and one message for bad input, and with 1 for other failures."""
     # Unwinding, where the default would not, stops child processes and removes drafts.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Ids need not fit the locale.
     try:
         app()
     except (InputError, NoAnswerError) as error:

@@ -1,0 +1,3 @@
+from sbs_agent.cli import main
+
+main()

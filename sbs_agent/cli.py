@@ -1,0 +1,190 @@
+"""`sbs-agent`: run an agent, and operate a running one."""
+
+import asyncio
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from sbs_agent import console, keys
+from sbs_agent.client import Client
+from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn
+from sbs_agent.control.controller import Settings
+from sbs_agent.service import process
+from sbs_agent.service.agent import Agent
+from sbs_agent.service.options import Options
+from sbs_agent.wire.messages import DEFAULT_ENDPOINT
+
+app = console.command_group("Run and operate the caching agent of one small base station.")
+_SETTINGS = Settings()
+
+Connect = Annotated[str, Option(metavar="ENDPOINT", help="The agent's address.")]
+Key = Annotated[Path | None, Option(help="This side's .key_secret file, for CURVE.")]
+ServerKey = Annotated[Path | None, Option(help="The agent's .key file, for CURVE.")]
+Timeout = Annotated[float, Option(help="Seconds to wait for each of three tries.")]
+
+
+class LogFormat(StrEnum):
+    console = "console"
+    json = "json"
+
+
+@app.command()
+def run(
+    tables: Annotated[Path, Option(help="The table file. Replacing it swaps the tables.")],
+    bind: Annotated[str, Option(metavar="ENDPOINT", help="Where to answer messages.")] = DEFAULT_ENDPOINT,
+    keeps_misses: Annotated[
+        bool, Option("--keeps-misses", help="The cell stores what misses bring.")
+    ] = False,
+    prefetch_price: Annotated[float, Option(help="The cost of a prefetched byte, in missed bytes.")] = 1.0,
+    period: Annotated[float, Option(help="Seconds in the horizon of `paper` tables.")] = 1.0,
+    no_forgetting: Annotated[bool, Option("--no-forgetting", help="Never fade the CRP's counts.")] = False,
+    max_tracked: Annotated[int, Option(help="The most contents to track.")] = _SETTINGS.max_tracked,
+    state: Annotated[Path | None, Option(metavar="DIR", help="Save state here, and resume from it.")] = None,
+    save_every: Annotated[float, Option(help="Seconds between saves of the tracker.")] = Options.save_every,
+    subscribe: Annotated[list[str] | None, Option(metavar="ENDPOINT", help="A publisher to hear.")] = None,
+    publish: Annotated[str | None, Option(metavar="ENDPOINT", help="Where to publish decisions.")] = None,
+    interval: Annotated[float | None, Option(help="Decide on the agent's clock, in these seconds.")] = None,
+    stale_after: Annotated[
+        float | None, Option(help="Pause after these seconds without a report.  [default: 3 intervals]")
+    ] = None,
+    key: Key = None,
+    client_keys: Annotated[
+        list[Path] | None, Option(help="A client's .key file, or a folder of them.")
+    ] = None,
+    admin_keys: Annotated[list[Path] | None, Option(help="The same, for clients that may swap.")] = None,
+    insecure: Annotated[bool, Option("--insecure", help="Allow other hosts in without keys.")] = False,
+    metrics: Annotated[str | None, Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics.")] = None,
+    log_format: Annotated[LogFormat, Option(help="How to write logs.")] = LogFormat.console,
+) -> None:
+    """Serve one cell until SIGTERM. SIGHUP reloads the tables."""
+    settings = Settings(
+        keeps_misses=keeps_misses,
+        prefetch_price=prefetch_price,
+        period=period,
+        forgetting=not no_forgetting,
+        max_tracked=max_tracked,
+    )
+    options = Options(
+        bind=bind,
+        subscribe=subscribe or (),
+        publish=publish,
+        interval=interval,
+        stale_after=stale_after,
+        state=state,
+        save_every=save_every,
+        key=key,
+        client_keys=client_keys or (),
+        admin_keys=admin_keys or (),
+        insecure=insecure,
+        metrics=metrics,
+    )
+    process.configure_logs(log_format is LogFormat.json)
+    asyncio.run(process.serve(Agent(tables, settings, options)))
+
+
+@app.command()
+def status(
+    connect: Connect = DEFAULT_ENDPOINT,
+    key: Key = None,
+    server_key: ServerKey = None,
+    timeout: Timeout = 1.0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show an agent's tables, counters and limits."""
+    with Client(connect, timeout=timeout, key=key, server_key=server_key) as client:
+        _show(client.status(), as_json)
+
+
+@app.command()
+def swap(
+    file: Annotated[Path, Argument(help="The table file.")],
+    connect: Connect = DEFAULT_ENDPOINT,
+    key: Key = None,
+    server_key: ServerKey = None,
+    timeout: Timeout = 3.0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Send an agent new tables."""
+    with Client(connect, timeout=timeout, key=key, server_key=server_key) as client:
+        _show({"tables": client.swap(file)}, as_json)
+
+
+@app.command()
+def rollback(
+    connect: Connect = DEFAULT_ENDPOINT,
+    key: Key = None,
+    server_key: ServerKey = None,
+    timeout: Timeout = 3.0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Return an agent to its previous tables."""
+    with Client(connect, timeout=timeout, key=key, server_key=server_key) as client:
+        _show({"tables": client.rollback()}, as_json)
+
+
+@app.command()
+def feed(
+    log: Annotated[str, Argument(help="An access log or trace, or - for standard input.")] = "-",
+    follow: Annotated[bool, Option("--follow", help="Keep reading, and outwait a silent agent.")] = False,
+    from_end: Annotated[
+        bool, Option("--from-end", help="With --follow, skip what is there already.")
+    ] = False,
+    connect: Connect = DEFAULT_ENDPOINT,
+    key: Key = None,
+    server_key: ServerKey = None,
+    timeout: Timeout = 3.0,
+    time_column: TimeColumn = None,
+    content_column: ContentColumn = None,
+    client_column: ClientColumn = None,
+    size_column: SizeColumn = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Stream the requests in a log to an agent."""
+    from sbs_agent import feeds  # A running agent reads no logs.
+
+    if from_end and not follow:
+        raise typer.BadParameter("--from-end needs --follow")
+    columns = feeds.Columns(time_column, content_column, client_column, size_column)
+    skipped, sent = feeds.Skipped(), 0
+    with Client(
+        connect, timeout=timeout, retries=2**62 if follow else 2, key=key, server_key=server_key
+    ) as client:
+        try:
+            for batch in feeds.batches(log, columns, follow=follow, from_end=from_end, skipped=skipped):
+                client.observe(batch)
+                sent += len(batch.ids)
+        except (KeyboardInterrupt, SystemExit):
+            if not follow:  # A signal is how following ends.
+                raise
+    if problems := skipped.describe():
+        console.warn(problems)
+    _show({"requests": sent, "skipped": skipped.count}, as_json)
+
+
+@app.command()
+def keygen(
+    name: Annotated[Path, Argument(help="Writes NAME.key and NAME.key_secret.")] = Path("sbs"),
+    as_json: JsonFlag = False,
+) -> None:
+    """Make a CURVE key pair."""
+    public, secret = keys.generate(name)
+    _show({"public": str(public), "secret": str(secret)}, as_json)
+
+
+def _show(result: dict[str, Any], as_json: bool, indent: str = "") -> None:
+    if as_json:
+        console.print_json(result)
+        return
+    for name, value in result.items():
+        if isinstance(value, dict):
+            print(f"{indent}{name}:")
+            _show(value, False, indent + "  ")
+        else:
+            print(console.printable(f"{indent}{name}: {'none' if value is None else value}"))
+
+
+def main() -> None:
+    console.run(app)

@@ -1,0 +1,1 @@
+"""The asyncio agent: sockets, keys, hot swap, saved state and metrics."""

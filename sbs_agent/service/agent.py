@@ -1,0 +1,166 @@
+"""The agent: one controller behind its sockets."""
+
+import asyncio
+import secrets
+from collections.abc import Coroutine
+from contextlib import ExitStack, suppress
+from typing import Any, Self
+
+import zmq
+
+from sbs_agent.control.controller import Controller, Settings
+from sbs_agent.control.observations import Decision
+from sbs_agent.errors import InputError, require_extra
+from sbs_agent.files import PathLike
+from sbs_agent.service.clock import Clock
+from sbs_agent.service.dispatcher import Dispatcher
+from sbs_agent.service.monitor import Monitor
+from sbs_agent.service.options import Options
+from sbs_agent.service.sockets import Sockets
+from sbs_agent.service.state import StateFolder
+from sbs_agent.service.swap import Swapper
+from sbs_agent.tables import Tables
+from sbs_agent.wire import codec
+
+
+class Agent:
+    """Serves one cell while its `async with` block runs. Tables given as a path are watched for changes."""
+
+    endpoint: str
+    """The bound address, with a port of `*` filled in."""
+
+    def __init__(
+        self, tables: Tables | PathLike, settings: Settings | None = None, options: Options | None = None
+    ) -> None:
+        self._source, self._settings, self._options = tables, settings or Settings(), options or Options()
+        self._monitor = Monitor()
+        self._run = secrets.token_hex(8)
+
+    async def __aenter__(self) -> Self:
+        self._tasks: list[asyncio.Task[None]] = []
+        self._stopping = asyncio.Event()
+        self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        with ExitStack() as stack:
+            await asyncio.to_thread(self._load, stack)
+            self._open(stack)
+            self._stack = stack.pop_all()
+        self._start(self._swapper.watch())
+        if clock := self._dispatcher.clock:
+            self._start(clock.run(self._controller, self._publish))
+        self._saver = self._start(self._keep_saving())
+        self._monitor.log.info("agent started", endpoint=self.endpoint, tables=self._controller.tables.digest)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        with self._stack:
+            self._sockets.stop_reading()  # Whatever was acknowledged must be in the last save.
+            await self._swapper.settle()
+            self._stopping.set()
+            tasks = [*self._tasks, *self._dispatcher.swaps.values()]
+            for task in tasks:
+                if task is not self._saver:
+                    task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+        self._monitor.log.info("agent stopped")
+
+    async def serve_forever(self) -> None:
+        """Wait until cancelled. Raises if one of the agent's own tasks fails."""
+        await asyncio.shield(self._failure)
+
+    def status(self) -> dict[str, Any]:
+        return self._dispatcher.status()
+
+    async def swap(self, tables: Tables) -> str:
+        """Make these tables the active ones, and return their digest."""
+        return await asyncio.shield(self._swapper.swap(tables.data, "call"))
+
+    async def rollback(self) -> str:
+        return await asyncio.shield(self._swapper.rollback())
+
+    async def reload(self) -> str:
+        """Return to the tables that the agent was started with, reading their file again."""
+        return await asyncio.shield(self._swapper.reload())
+
+    def _load(self, stack: ExitStack) -> None:
+        state = self._options.state
+        self._folder = StateFolder(state, self._monitor, stack) if state else None
+        self._swapper = Swapper(self._source, self._folder, self._monitor)
+        self._controller = Controller(self._swapper.active, self._settings)
+        if self._folder and (memory := self._folder.load_tracker(self._settings.forgetting)):
+            self._controller._recall(memory)
+        self._swapper.on_switch = self._controller.swap
+        self._dispatcher = Dispatcher(self._controller, self._swapper, self._monitor)
+
+    def _open(self, stack: ExitStack) -> None:
+        options, dispatcher = self._options, self._dispatcher
+        if options.interval:
+            dispatcher.clock = Clock(options.interval, options.stale_after, self._monitor)
+        if options.metrics:
+            require_extra("prometheus_client", "metrics", "--metrics")
+            from sbs_agent.service import metrics
+
+            port = stack.enter_context(metrics.serving(options.metrics_address, self._monitor, self.status))
+            self._monitor.log.info("serving metrics", port=port)
+        self._sockets = Sockets(options, self._monitor, stack)
+        if options.publish:
+            self._publisher = self._sockets.publish(options.publish, self._on_subscriber)
+            dispatcher.publish = self._publish
+        for endpoint in options.subscribe:
+            self._sockets.subscribe(endpoint, self._on_published)
+        self._router = self._sockets.serve(options.bind, self._on_request)
+        self.endpoint = self._router.socket.get_string(zmq.LAST_ENDPOINT)
+
+    def _start(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
+        def check(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and (error := task.exception()) and not self._failure.done():
+                self._monitor.log.error("internal error", exc_info=error)
+                self._failure.set_exception(error)
+
+        self._tasks.append(task := asyncio.create_task(work))
+        task.add_done_callback(check)
+        return task
+
+    def _on_request(self, frames: list[zmq.Frame]) -> None:
+        # REQ clients put an empty frame between the return address and the message.
+        end = next((n for n in range(1, len(frames) - 1) if not len(frames[n])), 0) + 1
+        address = [frame.bytes for frame in frames[:end]]
+
+        def send(reply: bytes) -> None:
+            self._monitor.counters["dropped_replies"] += not self._router.send([*address, reply])
+
+        body = [frame.buffer for frame in frames[end:]]
+        self._dispatcher.handle(body, send, lambda: self._sockets.is_admin(frames[-1]))
+
+    def _on_published(self, frames: list[zmq.Frame]) -> None:
+        self._dispatcher.handle([frame.buffer for frame in frames], None, lambda: False)
+
+    def _on_subscriber(self, frames: list[zmq.Frame]) -> None:
+        self._dispatcher.subscribers += {b"\1": 1, b"\0": -1}.get(frames[0].bytes[:1], 0)
+
+    def _publish(self, decision: Decision) -> None:
+        fields = {**codec.fields_of(decision), "run": self._run, "time": self._controller._memory.time}
+        frames = [codec.encode_reply("tick", fields)]
+        if not self._publisher.send(frames):
+            # Refusing to drop showed the stall; now drop, so that the other subscribers are served.
+            self._monitor.counters["subscriber_stalls"] += 1
+            self._publisher.socket.xpub_nodrop = 0
+            self._publisher.send(frames)
+            self._publisher.socket.xpub_nodrop = 1
+
+    async def _keep_saving(self) -> None:
+        """Save whenever something has changed, and once more when stopping."""
+        memory, counters = self._controller._memory, self._monitor.counters
+        saved, last_time = (0.0, 0.0), False
+        while self._folder and not last_time:
+            with suppress(TimeoutError):
+                last_time = await asyncio.wait_for(self._stopping.wait(), self._options.save_every)
+            progress = counters["ticks"], counters["requests"]
+            if progress == saved:
+                continue
+            try:
+                await asyncio.to_thread(self._folder.save_tracker, memory.snapshot())
+                saved = progress
+                counters["saves"] += 1
+            except InputError as error:
+                counters["failed_saves"] += 1
+                self._monitor.log.error("state not saved", reason=str(error))

@@ -1,0 +1,183 @@
+"""Answering messages. Whatever one holds, it is applied whole or refused."""
+
+import asyncio
+import time
+from collections.abc import Callable
+
+from sbs_agent.control.controller import Controller
+from sbs_agent.control.observations import (
+    MAX_ID_LENGTH,
+    MAX_LIST_LENGTH,
+    Decision,
+    Query,
+    Report,
+    Requests,
+    Tick,
+)
+from sbs_agent.errors import InputError
+from sbs_agent.service.clock import Clock
+from sbs_agent.service.monitor import Monitor
+from sbs_agent.service.swap import Swapper
+from sbs_agent.wire import codec
+from sbs_agent.wire.codec import Fields
+from sbs_agent.wire.messages import Envelope, Rollback, Status, Swap
+
+MAX_SENDERS = 1024
+MAX_WAITING_SWAPS = 16
+
+Send = Callable[[bytes], None]
+
+
+class Dispatcher:
+    def __init__(self, controller: Controller, swapper: Swapper, monitor: Monitor) -> None:
+        self._controller, self._swapper, self._monitor = controller, swapper, monitor
+        self.clock: Clock | None = None
+        self.publish: Callable[[Decision], None] = lambda decision: None
+        self.subscribers = 0
+        self.swaps: dict[object, asyncio.Task[str]] = {}
+
+    def handle(self, frames: list[memoryview], send: Send | None, is_admin: Callable[[], bool]) -> None:
+        """Apply one message. `send` is None for one that came by subscription."""
+        reply = send
+        try:
+            if len(frames) != 1:
+                raise InputError("a message must be one frame", "malformed")
+            fields = codec.unpack(frames[0])
+            reply = None if fields.get("reply") is False else send
+            envelope, message = codec.parse(fields)
+            if send is None and not isinstance(message, Requests | Report):
+                raise InputError("a subscription carries only `requests`, `report` and `tick`", "forbidden")
+            if isinstance(message, Tick) and self.clock and send:
+                raise InputError("this agent keeps its own clock: send `report`, not `tick`", "own_clock")
+            if isinstance(message, Swap | Rollback):
+                if not is_admin():
+                    raise InputError(f"only an admin key may send `{envelope.type}`", "forbidden")
+                self._change_tables(envelope, message, reply)
+                return
+            answer = self._answer(envelope, message)
+            if reply:
+                reply(codec.encode_reply(envelope.type, answer))
+        except Exception as error:
+            self._refuse(error, reply)
+
+    def status(self) -> Fields:
+        controller, previous = self._controller, self._swapper.previous
+        used, capacity = controller._disk_use
+        return {
+            "tables": controller.tables.digest,
+            "objective": controller.tables.header.objective,
+            "previous_tables": previous.digest if previous else None,
+            "last_refused_swap": self._swapper.last_refused,
+            "seq": controller.seq,
+            "tracked": controller.tracked,
+            "disk_used_bytes": used,
+            "disk_capacity_bytes": capacity,
+            "stale": bool(self.clock and self.clock.stale),
+            "subscribers": self.subscribers,
+            "counters": dict(self._monitor.counters),
+            "limits": {
+                "message_bytes": codec.MAX_MESSAGE_BYTES,
+                "nesting": codec.MAX_NESTING,
+                "list_length": MAX_LIST_LENGTH,
+                "id_length": MAX_ID_LENGTH,
+                "tracked": controller.settings.max_tracked,
+            },
+        }
+
+    def _answer(self, envelope: Envelope, message: Requests | Report | Query | Status) -> Fields:
+        repeated = self._is_repeat(envelope)
+        answer: Fields = {}
+        if isinstance(message, Query):
+            answer = codec.fields_of(self._controller.query(message.ids))
+        elif isinstance(message, Status):
+            answer = self.status()
+        elif isinstance(message, Requests):
+            answer = {"accepted": self._count(message, again=repeated)}
+            if not repeated:
+                self._controller.observe(message)
+        elif isinstance(message, Tick) and not self.clock:
+            answer = codec.fields_of(self._tick(message))
+        elif not repeated:
+            self._controller.report(message)
+            self._count(message.requests)
+            if self.clock:
+                self.clock.note_report()
+        self._note_number(envelope)
+        return answer
+
+    def _tick(self, tick: Tick) -> Decision:
+        started, last = time.perf_counter(), self._controller._memory.decision
+        decision = self._controller.tick(tick)
+        if decision is not last:
+            self._monitor.time_tick(time.perf_counter() - started)
+            self._monitor.counters["ticks"] += 1
+            self._count(tick.requests)
+            self.publish(decision)
+        return decision
+
+    def _count(self, requests: Requests | None, *, again: bool = False) -> float:
+        total = requests.total if requests else 0
+        self._monitor.counters["requests"] += 0 if again else total
+        return total
+
+    def _change_tables(self, envelope: Envelope, message: Swap | Rollback, reply: Send | None) -> None:
+        """Runs beside the ticks. A resend joins the change that it repeats."""
+        name = (
+            (envelope.sender, envelope.number)
+            if envelope.sender and envelope.number is not None
+            else object()
+        )
+
+        async def change() -> str:
+            try:
+                if self._is_repeat(envelope):
+                    return self._swapper.active.digest
+                swapper = self._swapper
+                digest = await (
+                    swapper.swap(message.tables, "message")
+                    if isinstance(message, Swap)
+                    else swapper.rollback()
+                )
+                self._note_number(envelope)
+                return digest
+            finally:
+                del self.swaps[name]
+
+        def answer(done: asyncio.Task[str]) -> None:
+            if done.cancelled():
+                return
+            if error := done.exception():
+                self._refuse(error, reply)
+            elif reply:
+                reply(codec.encode_reply(envelope.type, {"tables": done.result()}))
+
+        if name not in self.swaps:
+            if len(self.swaps) >= MAX_WAITING_SWAPS:
+                raise InputError(f"{MAX_WAITING_SWAPS} swaps are waiting already: try again", "busy")
+            self.swaps[name] = asyncio.create_task(change())
+        self.swaps[name].add_done_callback(answer)
+
+    def _is_repeat(self, envelope: Envelope) -> bool:
+        if envelope.sender is None or envelope.number is None:
+            return False
+        repeated = envelope.number <= self._controller._memory.senders.get(envelope.sender, -1)
+        self._monitor.counters["repeats"] += repeated
+        return repeated
+
+    def _note_number(self, envelope: Envelope) -> None:
+        if envelope.sender is None or envelope.number is None:
+            return
+        senders = self._controller._memory.senders
+        last = senders.pop(envelope.sender, envelope.number)
+        senders[envelope.sender] = max(last, envelope.number)
+        self._monitor.counters["lost_messages"] += max(envelope.number - last - 1, 0)
+        if len(senders) > MAX_SENDERS:
+            del senders[next(iter(senders))]
+
+    def _refuse(self, error: BaseException, reply: Send | None) -> None:
+        if not isinstance(error, InputError):
+            self._monitor.log.error("internal error", exc_info=error)
+            error = InputError(f"internal error ({type(error).__name__}): see the agent's log", "internal")
+        self._monitor.refuse(error)
+        if reply:
+            reply(codec.encode_error(error))

@@ -1,0 +1,52 @@
+"""Prometheus metrics, read from the agent's status at each scrape."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from prometheus_client import CollectorRegistry, Histogram, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from sbs_agent.errors import InputError
+from sbs_agent.service.monitor import COUNTERS, Monitor
+
+GAUGES = {
+    "tracked": "Contents tracked",
+    "disk_used_bytes": "Bytes held, as last reported",
+    "disk_capacity_bytes": "Capacity, as last reported",
+    "stale": "1 while decisions wait for a storage report",
+}
+TICK_BUCKETS = [0.00025 * 2**n for n in range(13)]
+
+
+class _StatusCollector(Collector):
+    def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status()
+        for name, meaning in COUNTERS.items():
+            yield CounterMetricFamily(f"sbs_{name}", meaning, status["counters"][name])
+        for name, meaning in GAUGES.items():
+            yield GaugeMetricFamily(f"sbs_{name}", meaning, float(status[name]))
+        yield InfoMetricFamily("sbs_tables", "The active tables", {"digest": status["tables"]})
+
+
+@contextmanager
+def serving(address: str, monitor: Monitor, status: Callable[[], dict[str, Any]]) -> Iterator[int]:
+    """Serve /metrics from a thread, and yield the port."""
+    registry = CollectorRegistry()
+    registry.register(_StatusCollector(status))
+    ticks = Histogram("sbs_tick_seconds", "Time to decide", registry=registry, buckets=TICK_BUCKETS)
+    monitor.time_tick = ticks.observe
+    host, _, port = address.rpartition(":")
+    try:
+        server, _ = start_http_server(int(port), host.strip("[]"), registry)
+    except OSError as error:
+        raise InputError(f"cannot serve metrics on {address}: {error.strerror}") from None
+    try:
+        yield server.server_port
+    finally:
+        server.shutdown()
+        server.server_close()

@@ -1,0 +1,43 @@
+"""What an agent counts and logs about itself."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import structlog
+
+from sbs_agent.errors import InputError
+
+COUNTERS = {
+    "ticks": "Decisions made",
+    "requests": "Requests counted",
+    "refused": "Messages refused",
+    "repeats": "Resent messages, answered but not applied again",
+    "lost_messages": "Numbered messages that never came or were refused",
+    "dropped_replies": "Replies to a client that had gone or stalled",
+    "subscriber_stalls": "Times that a subscriber's queue filled, after which it misses decisions",
+    "skipped_ticks": "Intervals of the agent's own clock that passed with no decision",
+    "refused_keys": "Connections with an unlisted key",
+    "swaps": "Swaps and rollbacks made",
+    "refused_swaps": "Table files refused",
+    "saves": "Times that the tracker was saved",
+    "failed_saves": "Times that the tracker could not be saved",
+}
+
+
+class Monitor:
+    def __init__(self) -> None:
+        self.log: Any = structlog.get_logger("sbs_agent")
+        self.counters: dict[str, float] = dict.fromkeys(COUNTERS, 0)
+        self.time_tick: Callable[[float], None] = lambda seconds: None
+        self._last_warning = -math.inf
+
+    def refuse(self, error: InputError) -> None:
+        """Count every refusal, and log one a second, so that a flood cannot fill the disk."""
+        self.counters["refused"] += 1
+        if time.monotonic() - self._last_warning >= 1:
+            self._last_warning = time.monotonic()
+            self.log.warning(
+                "message refused", code=error.code, reason=str(error), total=self.counters["refused"]
+            )

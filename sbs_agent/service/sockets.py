@@ -1,0 +1,161 @@
+"""ZeroMQ sockets on the event loop, all under the same limits and keys."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+import zmq
+
+from sbs_agent import endpoints, keys
+from sbs_agent.errors import InputError
+from sbs_agent.service import locks
+from sbs_agent.service.monitor import Monitor
+from sbs_agent.service.options import Options
+from sbs_agent.wire.codec import MAX_MESSAGE_BYTES
+
+RECEIVE_QUEUE, SEND_QUEUE = 100, 1000  # Messages for each peer.
+TURN_SECONDS = 0.001
+MAX_FRAMES = 8
+ZAP_DOMAIN = "sbs-agent"
+# Plain integers, because arithmetic on enums is slow.
+_LAST, _MORE, _READABLE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.POLLIN)
+
+Handler = Callable[[list[zmq.Frame]], None]
+
+
+class Channel:
+    """One socket. Messages go to `handle` in short turns, so a flood cannot hold the loop.
+
+    Nothing is awaited: a message is taken only when it is handled, and cannot be lost to a cancellation.
+    """
+
+    def __init__(self, socket: zmq.Socket[bytes], handle: Handler) -> None:
+        self.socket, self._handle = socket, handle
+        self._loop = asyncio.get_running_loop()
+        self._reading, self._turn_due = True, False
+        self._descriptor = int(socket.fd)
+        self._loop.add_reader(self._descriptor, self._on_readable)
+        self._wake()
+
+    def send(self, frames: list[bytes]) -> bool:
+        """Whether the message was queued. It never waits for a peer."""
+        try:
+            for frame in frames[:-1]:
+                self.socket.send(frame, _MORE)
+            self.socket.send(frames[-1], _LAST)
+        except zmq.ZMQError as error:
+            if error.errno not in (zmq.EAGAIN, zmq.EHOSTUNREACH):
+                raise
+            return False
+        finally:
+            self._wake()  # The descriptor is edge-triggered, and sending may use up the edge.
+        return True
+
+    def stop_reading(self) -> None:
+        self._reading = False
+        self._loop.remove_reader(self._descriptor)
+
+    def close(self) -> None:
+        self.stop_reading()
+        self.socket.close()
+
+    def _wake(self) -> None:
+        if not self._turn_due:
+            self._turn_due = True
+            self._loop.call_soon(self._take_turn)
+
+    def _on_readable(self) -> None:
+        if not self._turn_due:
+            self._take_turn()
+
+    def _take_turn(self) -> None:
+        self._turn_due = False
+        deadline = time.monotonic() + TURN_SECONDS
+        while self._reading and int(self.socket.get(zmq.EVENTS)) & _READABLE:
+            if time.monotonic() > deadline:
+                return self._wake()
+            frames = [frame := self.socket.recv(zmq.DONTWAIT, copy=False)]
+            while frame.more:
+                frame = self.socket.recv(zmq.DONTWAIT, copy=False)
+                frames[MAX_FRAMES - 1 :] = [frame]
+            self._handle(frames)
+        return None
+
+
+class Sockets:
+    """Opens an agent's sockets. `stack` closes them before the authenticator stops."""
+
+    def __init__(self, options: Options, monitor: Monitor, stack: ExitStack) -> None:
+        self._stack, self._monitor = stack, monitor
+        self._channels: list[Channel] = []
+        self._key_pair = keys.key_pair(options.key) if options.key else None
+        self._admins = keys.public_keys(options.admin_keys)
+        self._listed = keys.public_keys(options.client_keys) | self._admins
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        stack.callback(self._context.term)
+        if self._key_pair:
+            from zmq.auth.thread import ThreadAuthenticator
+
+            authenticator = ThreadAuthenticator(self._context)
+            authenticator.start()
+            stack.callback(authenticator.stop)
+            authenticator.configure_curve_callback(ZAP_DOMAIN, self)
+
+    def callback(self, _domain: str, key: bytes) -> bool:
+        """Whether to admit a client. The authenticator calls this by name."""
+        self._monitor.counters["refused_keys"] += key not in self._listed
+        return key in self._listed
+
+    def is_admin(self, frame: zmq.Frame) -> bool:
+        return not self._key_pair or str(frame.get("User-Id")).encode() in self._admins
+
+    def stop_reading(self) -> None:
+        for channel in self._channels:
+            channel.stop_reading()
+
+    def serve(self, endpoint: str, handle: Handler) -> Channel:
+        return self._bind(zmq.ROUTER, {zmq.ROUTER_MANDATORY: 1}, endpoint, handle)
+
+    def publish(self, endpoint: str, handle: Handler) -> Channel:
+        return self._bind(zmq.XPUB, {zmq.XPUB_NODROP: 1, zmq.XPUB_VERBOSER: 1}, endpoint, handle)
+
+    def subscribe(self, endpoint: str, handle: Handler) -> None:
+        socket = self._open(zmq.SUB, {zmq.SUBSCRIBE: b""}, handle).socket
+        try:
+            socket.connect(endpoints.prepare(socket, endpoint))
+        except zmq.ZMQError as error:
+            raise InputError(f"cannot subscribe to {endpoint}: {error.strerror}") from None
+
+    def _bind(self, kind: int, options: dict[int, int | bytes], endpoint: str, handle: Handler) -> Channel:
+        on_disk = endpoint.startswith("ipc://") and not endpoint.startswith("ipc://@")
+        path = Path(endpoint.removeprefix("ipc://"))
+        if on_disk:
+            self._stack.enter_context(locks.socket_path(path))
+        channel = self._open(kind, options, handle)
+        try:
+            channel.socket.bind(endpoints.prepare(channel.socket, endpoint))
+        except zmq.ZMQError as error:
+            raise InputError(f"cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}") from None
+        if on_disk:
+            path.chmod(0o660)
+        return channel
+
+    def _open(self, kind: int, options: dict[int, int | bytes], handle: Handler) -> Channel:
+        socket = self._context.socket(kind)
+        channel = Channel(socket, handle)
+        self._channels.append(channel)
+        self._stack.callback(channel.close)
+        socket.linger = 200  # Long enough for the last replies, short enough for a prompt stop.
+        socket.rcvhwm, socket.sndhwm = RECEIVE_QUEUE, SEND_QUEUE
+        # libzmq drops the peer unanswered past this, so leave room to answer a message just too large.
+        socket.maxmsgsize = 2 * MAX_MESSAGE_BYTES
+        socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 30
+        for option, value in options.items():
+            socket.set(option, value)
+        if self._key_pair:
+            socket.curve_server = True
+            socket.curve_publickey, socket.curve_secretkey = self._key_pair
+            socket.zap_domain, socket.zap_enforce_domain = ZAP_DOMAIN.encode(), True
+        return channel

@@ -1,0 +1,146 @@
+"""Hot swap: verify off the event loop, make it durable, then switch between two ticks."""
+
+import asyncio
+import hashlib
+import os
+from collections.abc import Callable
+from dataclasses import replace
+
+from sbs_agent.control.levels import levels_of
+from sbs_agent.errors import InputError
+from sbs_agent.files import PathLike, read_limited
+from sbs_agent.service.monitor import Monitor
+from sbs_agent.service.state import Loaded, StateFolder
+from sbs_agent.tables import MAX_UNPACKED_BYTES, Tables
+
+POLL_SECONDS = 0.2
+
+
+class Swapper:
+    """Owns which tables are active. `on_switch` runs on the event loop."""
+
+    def __init__(self, source: Tables | PathLike, folder: StateFolder | None, monitor: Monitor) -> None:
+        self._source, self._folder, self._monitor = source, folder, monitor
+        self._one_at_a_time = asyncio.Lock()
+        self.on_switch: Callable[[Tables], None] = lambda tables: None
+        self.last_refused: dict[str, str] | None = None
+        self._signature = self._stat()
+        self._loaded = self._choose_at_start(folder.load_tables() if folder else None)
+        self._seen = self._loaded.source
+
+    @property
+    def active(self) -> Tables:
+        return self._loaded.active
+
+    @property
+    def previous(self) -> Tables | None:
+        return self._loaded.previous
+
+    async def swap(self, data: bytes, origin: str) -> str:
+        return await self._change(origin, lambda: self._following(_verified(data)))
+
+    async def rollback(self) -> str:
+        def earlier() -> Loaded:
+            if self.previous is None:
+                raise InputError("there are no previous tables to return to", "no_previous")
+            return replace(self._loaded, active=self.previous, previous=None)
+
+        return await self._change("rollback", earlier)
+
+    async def reload(self, *, only_if_changed: bool = False) -> str:
+        """Load the --tables file again."""
+
+        def from_file() -> Loaded:
+            data = self._read_source()
+            last_seen, self._seen = self._seen, hashlib.sha256(data).hexdigest()
+            if only_if_changed and self._seen == last_seen:
+                return self._loaded  # Touching the file must not undo a swap.
+            return replace(self._following(_verified(data)), source=self._seen)
+
+        return await self._change("file", from_file)
+
+    async def watch(self) -> None:
+        """Poll the path, since a watch on the file would miss a renamed symlink."""
+        before = self._signature
+        while not isinstance(self._source, Tables):
+            await asyncio.sleep(POLL_SECONDS)
+            now = self._stat()
+            if now == before != self._signature:  # Changed, and no longer being written.
+                self._signature = now
+                await asyncio.gather(self.reload(only_if_changed=True), return_exceptions=True)
+            before = now
+
+    async def settle(self) -> None:
+        """Wait for the change under way."""
+        await self._one_at_a_time.acquire()
+
+    async def _change(self, origin: str, propose: Callable[[], Loaded]) -> str:
+        def prepare() -> Loaded:
+            loaded = propose()
+            if self._folder and loaded != self._loaded:
+                self._folder.save_tables(loaded)
+            return loaded
+
+        async with self._one_at_a_time:
+            try:
+                loaded = await asyncio.to_thread(prepare)
+            except InputError as error:
+                self._refuse(origin, error)
+                raise
+            changed, self._loaded = loaded.active is not self.active, loaded
+            if changed:
+                self.on_switch(loaded.active)
+                self._monitor.counters["swaps"] += 1
+                self._monitor.log.info("tables swapped", origin=origin, tables=loaded.active.digest)
+            return loaded.active.digest
+
+    def _following(self, tables: Tables) -> Loaded:
+        if tables.digest == self.active.digest:
+            return self._loaded
+        return replace(self._loaded, active=tables, previous=self.active)
+
+    def _choose_at_start(self, saved: Loaded | None) -> Loaded:
+        try:
+            given = _verified(
+                self._read_source(), "the tables" if isinstance(self._source, Tables) else str(self._source)
+            )
+        except InputError as error:
+            if saved is None:
+                raise
+            self._refuse("file", error)
+            return saved
+        if saved and saved.source == given.digest:
+            return saved
+        loaded = Loaded(given, saved.active if saved else None, given.digest)
+        if self._folder:
+            self._folder.save_tables(loaded)
+        return loaded
+
+    def _refuse(self, origin: str, error: InputError) -> None:
+        self.last_refused = {"origin": origin, "reason": str(error)}
+        self._monitor.counters["refused_swaps"] += 1
+        self._monitor.log.warning("swap refused", **self.last_refused)
+
+    def _read_source(self) -> bytes:
+        source = self._source
+        return source.data if isinstance(source, Tables) else read_limited(source, MAX_UNPACKED_BYTES)
+
+    def _stat(self) -> tuple[int, ...] | None:
+        try:
+            status = None if isinstance(self._source, Tables) else os.stat(self._source)
+        except OSError:
+            return None
+        return status and (
+            status.st_dev,
+            status.st_ino,
+            status.st_size,
+            status.st_mtime_ns,
+            status.st_ctime_ns,
+        )
+
+
+def _verified(data: bytes, name: str = "the table file") -> Tables:
+    tables = Tables(data, name)
+    if tables.header.objective == "offload":
+        levels_of(tables).fill(tables.header.rate)  # So that the next tick finds them ready.
+    return tables

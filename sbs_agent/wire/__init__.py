@@ -1,0 +1,1 @@
+"""Typed messages and their msgpack form. docs/protocol.md is the reference."""

@@ -1,0 +1,155 @@
+"""From bytes to typed messages and back. No error repeats the sender's input."""
+
+from collections.abc import Sized
+from typing import Any, TypeVar
+
+import msgpack
+import msgspec
+
+from sbs_agent.control.observations import MAX_LIST_LENGTH
+from sbs_agent.errors import InputError
+from sbs_agent.wire.messages import TYPES, VERSION, Envelope, Message
+
+MAX_MESSAGE_BYTES = 2**26
+MAX_NESTING = 32
+MAX_CONTAINERS = 10_000
+MAX_ITEMS = 10 * MAX_LIST_LENGTH
+MAX_KEYS = 1000
+
+Fields = dict[str, Any]
+T = TypeVar("T")
+Container = TypeVar("Container", bound=Sized)
+
+_NAMES = {kind: name for name, kind in TYPES.items()}
+_skim = msgspec.msgpack.Decoder(msgspec.Raw).decode
+_TOO_DEEP = f"the message nests deeper than the limit of {MAX_NESTING}"
+
+
+def unpack(data: bytes | memoryview) -> Fields:
+    """The map in one frame, within the limits."""
+    _check_size(len(data))
+    tally = _Tally()
+    try:
+        _skim(data)  # Allocates nothing, where msgpack would trust the length that a cut-off list claims.
+        fields = msgpack.unpackb(
+            data,
+            strict_map_key=False,
+            list_hook=tally.count,
+            object_hook=tally.count,
+            max_array_len=MAX_LIST_LENGTH,
+            max_map_len=MAX_KEYS,
+        )
+    except InputError:
+        raise
+    except (RecursionError, msgpack.StackError):
+        raise InputError(_TOO_DEEP, "too_large") from None
+    except (ValueError, TypeError, OverflowError, msgspec.DecodeError) as error:
+        raise _unreadable(data, error) from None
+    if not isinstance(fields, dict):
+        raise InputError("the message must be a msgpack map", "malformed")
+    if tally.containers > MAX_NESTING:
+        _check_nesting(fields)
+    return fields if "type" in fields else _mended(fields)
+
+
+def parse(fields: Fields) -> tuple[Envelope, Message]:
+    envelope = _convert(fields, Envelope)
+    if envelope.v != VERSION:
+        raise InputError(f"`v` must be {VERSION}, the version that this agent speaks", "bad_version")
+    if envelope.type not in TYPES:
+        raise InputError(f"`type` must be one of {', '.join(TYPES)}", "unknown_type")
+    return envelope, _convert(fields, TYPES[envelope.type])
+
+
+def fields_of(value: msgspec.Struct) -> Fields:
+    return msgspec.structs.asdict(value)
+
+
+def encode_message(message: Message, **envelope: Any) -> bytes:
+    try:
+        data = msgspec.msgpack.encode(
+            {"v": VERSION, "type": _NAMES[type(message)], **envelope, **fields_of(message)}
+        )
+    except (OverflowError, UnicodeError):
+        raise InputError("an id is neither a 64-bit integer nor valid Unicode") from None
+    _check_size(len(data))
+    return data
+
+
+def encode_reply(kind: str, fields: Fields) -> bytes:
+    return msgspec.msgpack.encode({"v": VERSION, "ok": True, "type": kind, **fields})
+
+
+def encode_error(error: InputError) -> bytes:
+    return encode_reply("error", {"ok": False, "code": error.code, "message": str(error)})
+
+
+class _Tally:
+    """Stops a small message from unpacking into a huge one."""
+
+    containers = items = 0
+
+    def count(self, container: Container) -> Container:
+        self.containers += 1
+        self.items += len(container)
+        if self.containers > MAX_CONTAINERS or self.items > MAX_ITEMS:
+            limits = f"{MAX_CONTAINERS:,} lists and maps, or {MAX_ITEMS:,} items"
+            raise InputError(f"the message is past the limit of {limits}", "too_large")
+        return container
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_MESSAGE_BYTES:
+        raise InputError(
+            f"the message has {size:,} bytes, past the limit of {MAX_MESSAGE_BYTES:,}", "too_large"
+        )
+
+
+def _check_nesting(fields: Fields) -> None:
+    layer: list[Any] = [fields]
+    for _ in range(MAX_NESTING):
+        children = (parent.values() if isinstance(parent, dict) else parent for parent in layer)
+        layer = [child for group in children for child in group if isinstance(child, dict | list)]
+    if layer:
+        raise InputError(_TOO_DEEP, "too_large")
+
+
+def _unreadable(data: bytes | memoryview, error: Exception) -> InputError:
+    if bytes(data[:64]).lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"{", b"[")):
+        return InputError("the message looks like JSON: send one msgpack map", "malformed")
+    if isinstance(error, UnicodeError):
+        return InputError("a string in the message is not UTF-8", "malformed")
+    if "exceeds max_" in str(error):
+        limits = f"{MAX_LIST_LENGTH:,} items in a list, or {MAX_KEYS:,} keys in a map"
+        return InputError(f"the message is past the limit of {limits}", "too_large")
+    return InputError("the message is not one whole msgpack value", "malformed")
+
+
+def _convert(fields: Fields, kind: type[T]) -> T:
+    try:
+        return msgspec.convert(fields, kind, builtin_types=[bytes])
+    except msgspec.ValidationError:
+        pass
+    try:
+        return msgspec.convert(_mended(fields), kind, builtin_types=[bytes])
+    except msgspec.ValidationError as error:
+        raise InputError(str(error).replace("`$.", "`")) from None
+
+
+def _mended(value: Any) -> Any:
+    """Read strings sent as bytes, and integers sent as floats, as their senders meant them."""
+    if isinstance(value, dict):
+        named = ((_mended(key), item) for key, item in value.items())
+        return {
+            key: item if key == "tables" else _mended(item) for key, item in named if isinstance(key, str)
+        }
+    if isinstance(value, list):
+        return list(map(_mended, value))
+    if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
+        return int(value)
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeError:
+            return value
+    return value
