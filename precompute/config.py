@@ -136,7 +136,7 @@ class OffloadConfig(Common, frozen=True, kw_only=True, tag="offload"):
     discard_rate: Positive = 8.0
     barrier_weight: Positive = 3.0
     death_rate: Annotated[float, Meta(ge=1e-4, le=1e4)] = 0.2
-    volatility: Annotated[float, Meta(ge=0, le=1e3)] = 0.6
+    volatility: Annotated[float, Meta(ge=0, le=1e3)] = 0.1
     x_range: tuple[Annotated[float, Meta(ge=1e-3, lt=1)], Annotated[float, Meta(gt=1, le=1e3)]] = (0.125, 8.0)
     class_range: tuple[Annotated[float, Meta(ge=1e-3, le=1)], Annotated[float, Meta(ge=2, le=1e6)]] = (
         0.125,

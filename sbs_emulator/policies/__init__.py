@@ -1,0 +1,1 @@
+"""Caching policies, one to a file."""

@@ -1,0 +1,24 @@
+"""The interface of a caching policy. Policies act; `replay` alone scores them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from sbs_agent.control.observations import ContentId
+from sbs_emulator.layout import Cells
+from sbs_emulator.scenario import Interval
+
+
+class Policy(ABC):
+    """Runs the caches of all the cells in one scenario."""
+
+    @abstractmethod
+    def held(self, content: ContentId, cells: Cells) -> Sequence[float]:
+        """The fraction that each cell would send to a user in range of `cells`. It changes nothing."""
+
+    @abstractmethod
+    def on_request(self, content: ContentId, size: float, cells: Cells, served: float) -> None:
+        """The cells served this fraction of a request, and the rest crossed the backhaul."""
+
+    def on_interval(self, interval: Interval) -> float:
+        """An interval begins. Return the bytes prefetched for it."""
+        return 0.0

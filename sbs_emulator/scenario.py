@@ -1,0 +1,75 @@
+"""A request stream on a layout, under the rules by which it is scored."""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from sbs_agent import InputError
+from sbs_agent.control.observations import ContentId
+from sbs_agent.feeds import Request
+from sbs_emulator.layout import Cells, Layout
+
+LEAST_CAPACITY = 20
+CAPACITY_SHARE = 0.01
+WARM_UP_PARTS = 5  # The first of this many parts is not scored.
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The `dt` seconds from `time`, which is the start of interval `number`, counting from 0."""
+
+    number: int
+    time: float
+    dt: float
+
+
+class Scenario:
+    """Reads `source` once to survey it, and again for each policy, holding only one size per content.
+
+    `capacity` is bytes for each cell; by default it is `share` of all the distinct contents. Without
+    `real_sizes` every content is 1 byte. With them it is the largest size that the source gives it.
+    """
+
+    def __init__(
+        self,
+        source: Iterable[Request],
+        layout: Layout,
+        *,
+        capacity: float | None = None,
+        share: float = CAPACITY_SHARE,
+        real_sizes: bool = False,
+        keeps_misses: bool = True,
+        intervals: int = 1000,
+    ) -> None:
+        self._source, self.layout = source, layout
+        self.real_sizes, self.keeps_misses, self.intervals = real_sizes, keeps_misses, intervals
+        sizes: dict[ContentId, float | None] = {}
+        self.requests, first, last = 0, None, None
+        for last, content, _, size in source:
+            first = last if first is None else first
+            self.requests += 1
+            known = sizes.setdefault(content, None)
+            if real_sizes and size is not None and (known is None or size > known):
+                sizes[content] = size
+        if not self.requests:
+            raise InputError("there are no requests to replay")
+        self.sizes = {content: 1.0 if size is None else size for content, size in sizes.items()}
+        self.timed = first is not None and last is not None and last - first >= 1e-6 * intervals
+        self.start, end = (first or 0.0, last or 0.0) if self.timed else (0.0, max(self.requests - 1, 1))
+        self.dt = (end - self.start) / intervals
+        self.warm_up = self.requests // WARM_UP_PARTS
+        usual = max(LEAST_CAPACITY, round(share * sum(self.sizes.values())))
+        self.capacity = float(usual if capacity is None else capacity)
+
+    def __iter__(self) -> Iterator[tuple[float, ContentId, Cells]]:
+        """Each request's time, content and cells in range. Its row stands in for a missing time or client."""
+        spots, timed = self.layout.spots, self.timed
+        for row, (time, content, client, _) in zip(range(self.requests), self._source, strict=False):
+            if client is None:
+                client = row
+            elif isinstance(client, str):
+                client = zlib.crc32(client.encode(errors="replace"))
+            yield time if timed and time is not None else row, content, spots[client % len(spots)]
+
+    def interval(self, number: int) -> Interval:
+        return Interval(number, self.start + number * self.dt, self.dt)
