@@ -1,8 +1,10 @@
 """Real agent processes, one for each cell."""
 
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -27,12 +29,29 @@ def running_agents(tables: Tables, cells: int, flags: Sequence[str] = ()) -> Ite
             clients.append(stack.enter_context(Client(endpoint, timeout=10 + cells)))
             command = [sys.executable, "-P", "-m", "sbs_agent", "run", "--tables", str(folder / "tables.npz")]
             command += ["--bind", endpoint, *flags]
-            processes.append(subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log))
+            with _signals_deferred():
+                processes.append(subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log))
         try:
             yield clients
         except NoAnswerError as error:
             last_words = (folder / "log").read_text(errors="replace")[-500:]
             raise NoAnswerError(f"{error} The agents' log ends: {last_words}") from None
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """An exception from a signal in the middle of Popen would lose the child. A mask would be inherited."""
+    caught: list[int] = []
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if on_main_thread else ()
+    handlers = {number: signal.signal(number, lambda seen, _: caught.append(seen)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if caught:
+            signal.raise_signal(caught[0])
 
 
 def _stop(processes: list[subprocess.Popen[bytes]]) -> None:

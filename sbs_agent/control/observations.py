@@ -1,6 +1,6 @@
 """What a cell tells the controller and what it hears back. Each value checks itself when it is made."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Annotated, Any
 
@@ -55,13 +55,15 @@ def _convert(value: Any, kind: Any) -> Any:
     try:
         return msgspec.convert(value, kind)
     except msgspec.ValidationError:
-        return msgspec.convert(msgspec.to_builtins(value, enc_hook=_from_numpy, builtin_types=[bytes]), kind)
+        return msgspec.convert(msgspec.to_builtins(value, enc_hook=_as_builtin, builtin_types=[bytes]), kind)
 
 
-def _from_numpy(value: Any) -> Any:
-    if not hasattr(value, "tolist"):
-        raise msgspec.ValidationError(f"Unexpected `{type(value).__name__}`")
-    return value.tolist()
+def _as_builtin(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Iterable):
+        return list(value)
+    raise msgspec.ValidationError(f"Unexpected `{type(value).__name__}`")
 
 
 class Requests(Checked, frozen=True):

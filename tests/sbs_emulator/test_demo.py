@@ -1,0 +1,41 @@
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.support import PATIENCE, eventually
+
+
+def start_demo(folder):
+    process = psutil.Popen(
+        [Path(sys.executable).with_name("sbs-emulate"), "demo"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        cwd=folder,
+    )
+    agents = eventually(lambda: len(children := process.children()) == 8 and children)
+    return process, agents
+
+
+def test_the_demo_beats_lru_and_gains_from_the_swap(tmp_path):
+    process, agents = start_demo(tmp_path)
+    output, errors = process.communicate(timeout=10 * PATIENCE)
+    assert process.returncode == 0, errors
+    ours_before, ours_after, _, lru_after = map(float, re.findall(r"([\d.]+)%", output))
+    assert ours_after > max(ours_before + 3, lru_after + 10)
+    assert not any(agent.is_running() for agent in agents)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_an_interrupted_demo_leaves_no_process(number, tmp_path):
+    process, agents = start_demo(tmp_path)
+    process.send_signal(number)
+    _, errors = process.communicate(timeout=PATIENCE)
+    assert process.returncode != 0
+    assert "Traceback" not in errors
+    assert not any(agent.is_running() for agent in agents)
