@@ -156,7 +156,7 @@ def feed(
             for batch in feeds.batches(log, columns, follow=follow, from_end=from_end, skipped=skipped):
                 client.observe(batch)
                 sent += len(batch.ids)
-        except (KeyboardInterrupt, SystemExit):
+        except SystemExit:
             if not follow:  # A signal is how following ends.
                 raise
     if problems := skipped.describe():

@@ -20,6 +20,8 @@ ContentColumn = Annotated[str | None, typer.Option(help="The name or number of t
 ClientColumn = Annotated[str | None, typer.Option(help="The name or number of the client column.")]
 SizeColumn = Annotated[str | None, typer.Option(help="The name or number of the size column.")]
 
+_exit_statuses: list[int] = []
+
 
 def command_group(purpose: str) -> typer.Typer:
     return typer.Typer(
@@ -31,10 +33,20 @@ def command_group(purpose: str) -> typer.Typer:
     )
 
 
+def exit_on(*numbers: int) -> None:
+    """Unwind on these signals, which stops child processes and removes drafts."""
+
+    def leave(number: int, _frame: object) -> None:
+        _exit_statuses.append(128 + number)
+        sys.exit(128 + number)
+
+    for number in numbers:
+        signal.signal(number, leave)
+
+
 def run(app: typer.Typer) -> None:
     """Exit with 2 and one message for bad input, and with 1 for other failures."""
-    # Unwinding, where the default would not, stops child processes and removes drafts.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    exit_on(signal.SIGTERM, signal.SIGINT)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Ids need not fit the locale.
     try:
@@ -76,4 +88,10 @@ def progress_bar(label: str) -> Iterator[Progress]:
     screen = console.Console(stderr=True)
     with progress.Progress(console=screen, transient=True, disable=not screen.is_terminal) as bar:
         task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+        def advance(done: int, total: int) -> None:
+            if _exit_statuses:  # Python drops an exception that lands in a finaliser.
+                sys.exit(_exit_statuses[0])
+            bar.update(task, completed=done, total=total)
+
+        yield advance

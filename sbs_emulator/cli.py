@@ -1,7 +1,6 @@
 """`sbs-emulate`: run the controller on emulated cells."""
 
 import signal
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -27,7 +26,7 @@ POLICIES: dict[str, Callable[[Scenario], Policy]] = {"mfg": MeanField.in_process
 @app.command()
 def demo() -> None:
     """Solve the game, start real agents, stream requests and swap tables mid-run."""
-    signal.signal(signal.SIGHUP, lambda number, _: sys.exit(128 + number))  # The agents would outlive it.
+    console.exit_on(signal.SIGHUP)  # The agents would outlive it.
     with console.progress_bar("Streaming requests to the agents") as progress:
         result = demonstration.run_demo(progress)
     swap = demonstration.SWAP_AT
