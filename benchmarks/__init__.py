@@ -1,0 +1,1 @@
+"""Measurements of the product. docs/benchmarks.md gives their methods and figures."""

@@ -1,0 +1,1 @@
+"""Endurance runs against real agent processes: `python -m benchmarks.soak [name]`."""
