@@ -91,7 +91,7 @@ def _read_array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Array:
     with archive.open(entry) as member:
         np.lib.format.read_magic(member)
         shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(member)
-        if dtype.kind not in "biuf" or fortran_order:
+        if dtype.kind not in "biuf" or dtype.itemsize > 8 or fortran_order:
             raise InputError("it holds an array that is not plain numbers")
         return np.frombuffer(member.read(entry.file_size), dtype).reshape(shape)
 

@@ -1,6 +1,7 @@
 """Learning how much of the disk to leave free for what misses bring."""
 
 import math
+from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -13,6 +14,10 @@ PACE = 0.1
 FADE = 0.98
 A, B = 1.0, 1.0
 
+# Checked when saved state is read.
+_Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
+_Sum = Annotated[float, msgspec.Meta(ge=0, le=1e100)]
+
 
 class Room(msgspec.Struct):
     """A newsvendor's stock, tuned by stochastic approximation.
@@ -21,11 +26,11 @@ class Room(msgspec.Struct):
     that would have earned `rent`. At the best `share`, the disk fills with probability rent / gain.
     """
 
-    share: float = 0.05
-    arrived: float = 0.0
-    earned: float = 0.0
-    rent: float = 0.0
-    overflow: float = 0.0
+    share: _Share = 0.05
+    arrived: _Sum = 0.0
+    earned: _Sum = 0.0
+    rent: _Sum = 0.0
+    overflow: _Share = 0.0
 
     @property
     def misses_until_kept(self) -> float:
