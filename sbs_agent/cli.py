@@ -5,13 +5,13 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
 from typer import Argument, Option
 
 from sbs_agent import console, keys
 from sbs_agent.client import Client
 from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn
 from sbs_agent.control.controller import Settings
+from sbs_agent.errors import InputError
 from sbs_agent.service import process
 from sbs_agent.service.agent import Agent
 from sbs_agent.service.options import Options
@@ -145,13 +145,24 @@ def feed(
     """Stream the requests in a log to an agent."""
     from sbs_agent import feeds  # A running agent reads no logs.
 
+    class Announced(feeds.Skipped):
+        """Following has no end at which to report, so say it at once, and then ever more rarely."""
+
+        def add(self, line: int, reason: str) -> None:
+            super().add(line, reason)
+            if self.count.bit_count() == 1:
+                console.warn(f"skipped line {line}: {reason} ({self.count:,} so far)")
+
+    def announce_silence(resends: int) -> None:
+        if resends.bit_count() == 1:
+            console.warn(f"no answer from {connect} in {resends * timeout:g} s: still trying")
+
     if from_end and not follow:
-        raise typer.BadParameter("--from-end needs --follow")
+        raise InputError("--from-end needs --follow")
     columns = feeds.Columns(time_column, content_column, client_column, size_column)
-    skipped, sent = feeds.Skipped(), 0
-    with Client(
-        connect, timeout=timeout, retries=2**62 if follow else 2, key=key, server_key=server_key
-    ) as client:
+    skipped, sent = Announced() if follow else feeds.Skipped(), 0
+    patience: dict[str, Any] = {"retries": None, "on_resend": announce_silence} if follow else {}
+    with Client(connect, timeout=timeout, key=key, server_key=server_key, **patience) as client:
         try:
             for batch in feeds.batches(log, columns, follow=follow, from_end=from_end, skipped=skipped):
                 client.observe(batch)

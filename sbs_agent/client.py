@@ -2,7 +2,7 @@
 
 import itertools
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import msgspec
@@ -20,8 +20,9 @@ from sbs_agent.wire.messages import DEFAULT_ENDPOINT, Message, Rollback, Status,
 class Client:
     """Talks to one agent. A refusal raises `InputError`, and silence `NoAnswerError`.
 
-    Each message is numbered, so the agent applies it once however often it is sent. `key` is this client's
-    .key_secret file and `server_key` the agent's .key file.
+    Messages that change the agent are numbered, so it applies each once however often it is sent.
+    `retries=None` resends for ever; `on_resend` is told the count of resends of the message so far.
+    `key` is this client's .key_secret file and `server_key` the agent's .key file.
     """
 
     def __init__(
@@ -29,7 +30,8 @@ class Client:
         endpoint: str = DEFAULT_ENDPOINT,
         *,
         timeout: float = 2.0,
-        retries: int = 2,
+        retries: int | None = 2,
+        on_resend: Callable[[int], None] | None = None,
         key: PathLike | None = None,
         server_key: PathLike | None = None,
     ) -> None:
@@ -37,7 +39,10 @@ class Client:
             raise InputError("CURVE needs both this client's key and the server key")
         if not 0 < timeout <= 1e6:
             raise InputError("`timeout` must be above 0 and at most 1,000,000 seconds")
-        self._endpoint, self._timeout, self._retries = endpoints.check(endpoint), timeout, retries
+        if retries is not None and retries < 0:
+            raise InputError("`retries` must be 0 or more, or None")
+        self._endpoint, self._timeout = endpoints.check(endpoint), timeout
+        self._retries, self._on_resend = retries, on_resend
         self._keys = (*keys.key_pair(key), keys.public_key(server_key)) if key and server_key else None
         self._sender, self._numbers = secrets.token_hex(8), itertools.count(1)
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
@@ -89,18 +94,32 @@ class Client:
         return socket
 
     def _ask(self, message: Message) -> dict[str, Any]:
-        data = codec.encode_message(message, sender=self._sender, number=next(self._numbers))
-        for _ in range(self._retries + 1):
-            if answer := self._exchange(data):
-                reply: dict[str, Any] = msgspec.msgpack.decode(answer)
-                if not reply.pop("ok"):
-                    raise InputError(reply["message"], reply["code"])
-                del reply["v"], reply["type"]
-                return reply
-        waited = f"{self._timeout * (self._retries + 1):g} s"
-        raise NoAnswerError(
-            f"no answer from {self._endpoint} in {waited}: is the agent running, with these keys?"
-        )
+        if isinstance(message, Query | Status):  # Numbered, each poll would take a sender's place.
+            data = codec.encode_message(message)
+        else:
+            data = codec.encode_message(message, sender=self._sender, number=next(self._numbers))
+        tries = 1
+        while (answer := self._exchange(data)) is None:
+            if self._retries is not None and tries > self._retries:
+                raise NoAnswerError(
+                    f"no answer from {self._endpoint} in {self._timeout * tries:g} s: "
+                    "is the agent running, with these keys?"
+                )
+            if self._on_resend:
+                self._on_resend(tries)
+            tries += 1
+        return self._open_reply(answer)
+
+    def _open_reply(self, answer: bytes) -> dict[str, Any]:
+        try:
+            reply: dict[str, Any] = msgspec.msgpack.decode(answer, type=dict[str, Any])
+            refusal = None if reply.pop("ok") else InputError(reply["message"], reply["code"])
+            del reply["v"], reply["type"]
+        except (msgspec.DecodeError, KeyError):
+            raise NoAnswerError(f"what answers at {self._endpoint} is not an agent") from None
+        if refusal:
+            raise refusal
+        return reply
 
     def _exchange(self, data: bytes) -> bytes | None:
         answer = None

@@ -1,8 +1,10 @@
 """Real agents and bare sockets for tests."""
 
+import asyncio
 import json
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager
 from functools import cache
@@ -12,6 +14,7 @@ import msgpack
 import zmq
 
 import precompute
+from sbs_agent import Agent, Options
 
 ROOT = Path(__file__).parent.parent
 PATIENCE = 30  # Seconds. Only a failing test waits this long.
@@ -107,3 +110,53 @@ def running_agent(tables_path, *flags):
         process.endpoint = process.wait_for_log("agent started")["endpoint"]
         with Wire(process.endpoint) as wire:
             yield process, wire
+
+
+@contextmanager
+def embedded_agent(tables=None, settings=None, **options):
+    """Yield an `Agent` that runs on a thread of its own, so that blocking sockets can talk to it."""
+    agent = Agent(tables or offload_tables(), settings, Options(**{"bind": "tcp://127.0.0.1:*", **options}))
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, daemon=True)
+    thread.start()
+    try:
+        asyncio.run_coroutine_threadsafe(agent.__aenter__(), loop).result(PATIENCE)
+        try:
+            yield agent
+        finally:
+            asyncio.run_coroutine_threadsafe(agent.__aexit__(), loop).result(PATIENCE)
+    finally:
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()
+
+
+@contextmanager
+def wired_agent(tables=None, settings=None, **options):
+    """Yield a `Wire` to an embedded agent."""
+    with embedded_agent(tables, settings, **options) as agent, Wire(agent.endpoint) as wire:
+        yield wire
+
+
+def tick_fields(seq, **fields):
+    """A tick of an empty cell."""
+    storage = {"capacity": 10, "ids": [], "held": []}
+    return {"seq": seq, "time": seq, "dt": 1, "storage": storage, **fields}
+
+
+def counters(wire):
+    return wire.ask("status")["counters"]
+
+
+@contextmanager
+def publisher(endpoint, **options):
+    """Yield a bound socket whose `recv` returns once somebody has subscribed."""
+    with zmq.Context.instance().socket(zmq.XPUB) as socket:
+        for name, value in {"linger": 0, "rcvtimeo": 1000 * PATIENCE, **options}.items():
+            setattr(socket, name, value)
+        socket.bind(endpoint)
+        yield socket
+
+
+def packed(kind, **fields):
+    return msgpack.packb({"v": 1, "type": kind, **fields})

@@ -54,7 +54,7 @@ class Agent:
     async def __aexit__(self, *_: object) -> None:
         with self._stack:
             self._sockets.stop_reading()  # Whatever was acknowledged must be in the last save.
-            await self._swapper.settle()
+            await self._swapper.close()
             self._stopping.set()
             tasks = [*self._tasks, *self._dispatcher.swaps.values()]
             for task in tasks:
@@ -150,11 +150,11 @@ class Agent:
     async def _keep_saving(self) -> None:
         """Save whenever something has changed, and once more when stopping."""
         memory, counters = self._controller._memory, self._monitor.counters
-        saved, last_time = (0.0, 0.0), False
+        saved, last_time = (0.0, 0), False
         while self._folder and not last_time:
             with suppress(TimeoutError):
                 last_time = await asyncio.wait_for(self._stopping.wait(), self._options.save_every)
-            progress = counters["ticks"], counters["requests"]
+            progress = counters["ticks"], self._dispatcher.revision
             if progress == saved:
                 continue
             try:

@@ -34,6 +34,7 @@ class Dispatcher:
         self.clock: Clock | None = None
         self.publish: Callable[[Decision], None] = lambda decision: None
         self.subscribers = 0
+        self.revision = 0  # Rises with each message that changes what a save would hold.
         self.swaps: dict[object, asyncio.Task[str]] = {}
 
     def handle(self, frames: list[memoryview], send: Send | None, is_admin: Callable[[], bool]) -> None:
@@ -92,9 +93,10 @@ class Dispatcher:
         elif isinstance(message, Status):
             answer = self.status()
         elif isinstance(message, Requests):
-            answer = {"accepted": self._count(message, again=repeated)}
+            answer = {"accepted": message.total}
             if not repeated:
                 self._controller.observe(message)
+                self._count(message)
         elif isinstance(message, Tick) and not self.clock:
             answer = codec.fields_of(self._tick(message))
         elif not repeated:
@@ -115,29 +117,22 @@ class Dispatcher:
             self.publish(decision)
         return decision
 
-    def _count(self, requests: Requests | None, *, again: bool = False) -> float:
-        total = requests.total if requests else 0
-        self._monitor.counters["requests"] += 0 if again else total
-        return total
+    def _count(self, requests: Requests | None) -> None:
+        self.revision += 1
+        self._monitor.counters["requests"] += requests.total if requests else 0
 
     def _change_tables(self, envelope: Envelope, message: Swap | Rollback, reply: Send | None) -> None:
         """Runs beside the ticks. A resend joins the change that it repeats."""
-        name = (
-            (envelope.sender, envelope.number)
-            if envelope.sender and envelope.number is not None
-            else object()
-        )
+        name = object() if envelope.sender is None else (envelope.sender, envelope.number)
 
-        async def change() -> str:
+        async def change(repeated: bool) -> str:
             try:
-                if self._is_repeat(envelope):
+                if repeated:
                     return self._swapper.active.digest
-                swapper = self._swapper
-                digest = await (
-                    swapper.swap(message.tables, "message")
-                    if isinstance(message, Swap)
-                    else swapper.rollback()
-                )
+                if isinstance(message, Swap):
+                    digest = await self._swapper.swap(message.tables, "message")
+                else:
+                    digest = await self._swapper.rollback()
                 self._note_number(envelope)
                 return digest
             finally:
@@ -154,7 +149,8 @@ class Dispatcher:
         if name not in self.swaps:
             if len(self.swaps) >= MAX_WAITING_SWAPS:
                 raise InputError(f"{MAX_WAITING_SWAPS} swaps are waiting already: try again", "busy")
-            self.swaps[name] = asyncio.create_task(change())
+            # Judged now: by the time the task runs, the sender's later messages may have overtaken it.
+            self.swaps[name] = asyncio.create_task(change(self._is_repeat(envelope)))
         self.swaps[name].add_done_callback(answer)
 
     def _is_repeat(self, envelope: Envelope) -> bool:
@@ -167,6 +163,7 @@ class Dispatcher:
     def _note_number(self, envelope: Envelope) -> None:
         if envelope.sender is None or envelope.number is None:
             return
+        self.revision += 1
         senders = self._controller._memory.senders
         last = senders.pop(envelope.sender, envelope.number)
         senders[envelope.sender] = max(last, envelope.number)
@@ -175,9 +172,7 @@ class Dispatcher:
             del senders[next(iter(senders))]
 
     def _refuse(self, error: BaseException, reply: Send | None) -> None:
-        if not isinstance(error, InputError):
-            self._monitor.log.error("internal error", exc_info=error)
-            error = InputError(f"internal error ({type(error).__name__}): see the agent's log", "internal")
-        self._monitor.refuse(error)
+        refusal = self._monitor.as_refusal(error)
+        self._monitor.refuse(refusal)
         if reply:
-            reply(codec.encode_error(error))
+            reply(codec.encode_error(refusal))

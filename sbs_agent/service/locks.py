@@ -22,6 +22,8 @@ def exclusive(lock: Path, what: Path) -> Iterator[None]:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(f"{what} is in use by another agent") from None
+        if os.fstat(descriptor).st_nlink == 0:  # Its last holder removed it, so a rival could lock a new one.
+            raise InputError(f"{what} is in use by another agent, which is stopping")
         yield
     finally:
         os.close(descriptor)

@@ -18,6 +18,7 @@ COUNTERS = {
     "dropped_replies": "Replies to a client that had gone or stalled",
     "subscriber_stalls": "Times that a subscriber's queue filled, after which it misses decisions",
     "skipped_ticks": "Intervals of the agent's own clock that passed with no decision",
+    "resubscriptions": "Times that a publisher was dropped for an oversize frame or a failed handshake",
     "refused_keys": "Connections with an unlisted key",
     "swaps": "Swaps and rollbacks made",
     "refused_swaps": "Table files refused",
@@ -32,6 +33,13 @@ class Monitor:
         self.counters: dict[str, float] = dict.fromkeys(COUNTERS, 0)
         self.time_tick: Callable[[float], None] = lambda seconds: None
         self._last_warning = -math.inf
+
+    def as_refusal(self, error: BaseException) -> InputError:
+        """A fault of the agent's own is logged, and costs only the message or file that met it."""
+        if isinstance(error, InputError):
+            return error
+        self.log.error("internal error", exc_info=error)
+        return InputError(f"internal error ({type(error).__name__}): see the agent's log", "internal")
 
     def refuse(self, error: InputError) -> None:
         """Count every refusal, and log one a second, so that a flood cannot fill the disk."""

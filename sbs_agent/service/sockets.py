@@ -3,10 +3,11 @@
 import asyncio
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import zmq
+from zmq.utils.monitor import parse_monitor_message
 
 from sbs_agent import endpoints, keys
 from sbs_agent.errors import InputError
@@ -18,6 +19,7 @@ from sbs_agent.wire.codec import MAX_MESSAGE_BYTES
 RECEIVE_QUEUE, SEND_QUEUE = 100, 1000  # Messages for each peer.
 TURN_SECONDS = 0.001
 MAX_FRAMES = 8
+RESUBSCRIBE_SECONDS = 0.5
 ZAP_DOMAIN = "sbs-agent"
 # Plain integers, because arithmetic on enums is slow.
 _LAST, _MORE, _READABLE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE), int(zmq.POLLIN)
@@ -37,7 +39,7 @@ class Channel:
         self._reading, self._turn_due = True, False
         self._descriptor = int(socket.fd)
         self._loop.add_reader(self._descriptor, self._on_readable)
-        self._wake()
+        self.wake()
 
     def send(self, frames: list[bytes]) -> bool:
         """Whether the message was queued. It never waits for a peer."""
@@ -50,7 +52,7 @@ class Channel:
                 raise
             return False
         finally:
-            self._wake()  # The descriptor is edge-triggered, and sending may use up the edge.
+            self.wake()
         return True
 
     def stop_reading(self) -> None:
@@ -61,7 +63,8 @@ class Channel:
         self.stop_reading()
         self.socket.close()
 
-    def _wake(self) -> None:
+    def wake(self) -> None:
+        """Look for messages soon. The descriptor is edge-triggered, and any call may use up the edge."""
         if not self._turn_due:
             self._turn_due = True
             self._loop.call_soon(self._take_turn)
@@ -75,7 +78,7 @@ class Channel:
         deadline = time.monotonic() + TURN_SECONDS
         while self._reading and int(self.socket.get(zmq.EVENTS)) & _READABLE:
             if time.monotonic() > deadline:
-                return self._wake()
+                return self.wake()
             frames = [frame := self.socket.recv(zmq.DONTWAIT, copy=False)]
             while frame.more:
                 frame = self.socket.recv(zmq.DONTWAIT, copy=False)
@@ -122,11 +125,39 @@ class Sockets:
         return self._bind(zmq.XPUB, {zmq.XPUB_NODROP: 1, zmq.XPUB_VERBOSER: 1}, endpoint, handle)
 
     def subscribe(self, endpoint: str, handle: Handler) -> None:
-        socket = self._open(zmq.SUB, {zmq.SUBSCRIBE: b""}, handle).socket
+        channel = self._open(zmq.SUB, {zmq.SUBSCRIBE: b""}, handle)
+        socket = channel.socket
+        self._keep_connected(channel, endpoint)
         try:
             socket.connect(endpoints.prepare(socket, endpoint))
         except zmq.ZMQError as error:
             raise InputError(f"cannot subscribe to {endpoint}: {error.strerror}") from None
+
+    def _keep_connected(self, channel: Channel, endpoint: str) -> None:
+        """libzmq reconnects by itself, except after an oversize frame or a handshake of the wrong kind."""
+        socket = channel.socket
+        timer: asyncio.TimerHandle | None = None
+
+        def reconnect() -> None:
+            if socket.closed:
+                return
+            self._monitor.counters["resubscriptions"] += 1
+            with suppress(zmq.ZMQError):
+                socket.disconnect(endpoints.prepare(socket, endpoint))
+            socket.connect(endpoints.prepare(socket, endpoint))
+            channel.wake()
+
+        def on_event(frames: list[zmq.Frame]) -> None:
+            nonlocal timer
+            if timer:
+                timer.cancel()
+            if parse_monitor_message([frame.bytes for frame in frames])["event"] == zmq.EVENT_DISCONNECTED:
+                timer = asyncio.get_running_loop().call_later(RESUBSCRIBE_SECONDS, reconnect)
+
+        events = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED)
+        events.linger = 0
+        self._stack.callback(Channel(events, on_event).close)
+        self._stack.callback(socket.disable_monitor)
 
     def _bind(self, kind: int, options: dict[int, int | bytes], endpoint: str, handle: Handler) -> Channel:
         on_disk = endpoint.startswith("ipc://") and not endpoint.startswith("ipc://@")

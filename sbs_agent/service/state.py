@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -32,6 +32,12 @@ class Loaded:
     active: Tables
     previous: Tables | None
     source: str
+
+    def switched_to(self, tables: Tables) -> "Loaded":
+        """The active tables sent again change nothing, so the way back stays open."""
+        if tables.digest == self.active.digest:
+            return self
+        return replace(self, active=tables, previous=self.active)
 
 
 class _TablesHeader(msgspec.Struct):

@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 from sbs_agent.control.levels import levels_of
@@ -21,7 +22,7 @@ class Swapper:
 
     def __init__(self, source: Tables | PathLike, folder: StateFolder | None, monitor: Monitor) -> None:
         self._source, self._folder, self._monitor = source, folder, monitor
-        self._one_at_a_time = asyncio.Lock()
+        self._one_at_a_time, self._closed = asyncio.Lock(), False
         self.on_switch: Callable[[Tables], None] = lambda tables: None
         self.last_refused: dict[str, str] | None = None
         self._signature = self._stat()
@@ -37,7 +38,7 @@ class Swapper:
         return self._loaded.previous
 
     async def swap(self, data: bytes, origin: str) -> str:
-        return await self._change(origin, lambda: self._following(_verified(data)))
+        return await self._change(origin, lambda: self._loaded.switched_to(_verified(data)))
 
     async def rollback(self) -> str:
         def earlier() -> Loaded:
@@ -55,7 +56,7 @@ class Swapper:
             last_seen, self._seen = self._seen, hashlib.sha256(data).hexdigest()
             if only_if_changed and self._seen == last_seen:
                 return self._loaded  # Touching the file must not undo a swap.
-            return replace(self._following(_verified(data)), source=self._seen)
+            return replace(self._loaded.switched_to(_verified(data)), source=self._seen)
 
         return await self._change("file", from_file)
 
@@ -67,12 +68,15 @@ class Swapper:
             now = self._stat()
             if now == before != self._signature:  # Changed, and no longer being written.
                 self._signature = now
-                await asyncio.gather(self.reload(only_if_changed=True), return_exceptions=True)
+                with suppress(InputError):  # Logged, and shown in the status.
+                    await self.reload(only_if_changed=True)
             before = now
 
-    async def settle(self) -> None:
-        """Wait for the change under way."""
-        await self._one_at_a_time.acquire()
+    async def close(self) -> None:
+        """Finish the change under way, and refuse those that wait behind it or come later."""
+        self._closed = True
+        async with self._one_at_a_time:
+            pass
 
     async def _change(self, origin: str, propose: Callable[[], Loaded]) -> str:
         def prepare() -> Loaded:
@@ -82,11 +86,14 @@ class Swapper:
             return loaded
 
         async with self._one_at_a_time:
+            if self._closed:
+                raise InputError("the agent is stopping: try again once it is back", "busy")
             try:
                 loaded = await asyncio.to_thread(prepare)
-            except InputError as error:
-                self._refuse(origin, error)
-                raise
+            except Exception as error:
+                refusal = self._monitor.as_refusal(error)
+                self._refuse(origin, refusal)
+                raise refusal from None
             changed, self._loaded = loaded.active is not self.active, loaded
             if changed:
                 self.on_switch(loaded.active)
@@ -94,16 +101,10 @@ class Swapper:
                 self._monitor.log.info("tables swapped", origin=origin, tables=loaded.active.digest)
             return loaded.active.digest
 
-    def _following(self, tables: Tables) -> Loaded:
-        if tables.digest == self.active.digest:
-            return self._loaded
-        return replace(self._loaded, active=tables, previous=self.active)
-
     def _choose_at_start(self, saved: Loaded | None) -> Loaded:
+        name = "the tables" if isinstance(self._source, Tables) else str(self._source)
         try:
-            given = _verified(
-                self._read_source(), "the tables" if isinstance(self._source, Tables) else str(self._source)
-            )
+            given = _verified(self._read_source(), name)
         except InputError as error:
             if saved is None:
                 raise
@@ -111,7 +112,9 @@ class Swapper:
             return saved
         if saved and saved.source == given.digest:
             return saved
-        loaded = Loaded(given, saved.active if saved else None, given.digest)
+        loaded = Loaded(given, None, given.digest)
+        if saved:
+            loaded = replace(saved.switched_to(given), source=given.digest)
         if self._folder:
             self._folder.save_tables(loaded)
         return loaded

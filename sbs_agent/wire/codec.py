@@ -58,6 +58,8 @@ def parse(fields: Fields) -> tuple[Envelope, Message]:
         raise InputError(f"`v` must be {VERSION}, the version that this agent speaks", "bad_version")
     if envelope.type not in TYPES:
         raise InputError(f"`type` must be one of {', '.join(TYPES)}", "unknown_type")
+    if (envelope.sender is None) != (envelope.number is None):
+        raise InputError("give both `sender` and `number`, or neither")
     return envelope, _convert(fields, TYPES[envelope.type])
 
 
@@ -133,7 +135,9 @@ def _convert(fields: Fields, kind: type[T]) -> T:
     try:
         return msgspec.convert(_mended(fields), kind, builtin_types=[bytes])
     except msgspec.ValidationError as error:
-        raise InputError(str(error).replace("`$.", "`")) from None
+        cause, _, place = str(error).partition(" - at `$.")
+        cause = cause.replace("Object missing required field", "missing").replace("Expected", "expected")
+        raise InputError(f"`{place}: {cause}" if place else cause) from None
 
 
 def _mended(value: Any) -> Any:
