@@ -73,7 +73,7 @@ def _fate(load: Loader, data: bytes) -> str:
 
 
 def _exercise(controller: Controller) -> str:
-    for seq in (4, 5, 6):  # These carry on from the saved run, whatever became of its `seq`.
+    for seq in range(4, 12):  # These carry on from the saved run, whatever became of its `seq`.
         run = "saved" if (controller.seq or 0) < seq else f"after {seq}"
         decision = controller.tick(msgspec.structs.replace(_tick(seq), run=run))
         if not all(
@@ -87,7 +87,7 @@ def _exercise(controller: Controller) -> str:
 
 def _tick(seq: int) -> Tick:
     requests = Requests(["a", 7, *range(10)], counts=[40, 20, *range(10)])
-    storage = Storage(CAPACITY, ["a", 1], [0.5, 1])
+    storage = Storage(CAPACITY, ["a", 1], [0.5, seq % 2])
     return Tick(seq=seq, run="saved", time=seq / 4, dt=0.25, storage=storage, requests=requests, rate=3)
 
 
