@@ -132,11 +132,12 @@ class OffloadConfig(Common, frozen=True, kw_only=True, tag="offload"):
     """The stationary game for a shared disk, one per class of mean popularity."""
 
     coverage: Annotated[tuple[Share, ...], Meta(min_length=1, max_length=MAX_CELLS_IN_RANGE)] | None = None
-    backhaul: Positive = 8.0
+    backhaul: Positive = 2.0
     discard_rate: Positive = 8.0
-    barrier_weight: Positive = 3.0
+    barrier_weight: Positive = 1.0
+    reversion: Annotated[float, Meta(ge=0, le=1e6)] = 3.0
     death_rate: Annotated[float, Meta(ge=1e-4, le=1e4)] = 0.2
-    volatility: Annotated[float, Meta(ge=0, le=1e3)] = 0.1
+    volatility: Annotated[float, Meta(ge=0, le=1e3)] = 0.6
     x_range: tuple[Annotated[float, Meta(ge=1e-3, lt=1)], Annotated[float, Meta(gt=1, le=1e3)]] = (0.125, 8.0)
     class_range: tuple[Annotated[float, Meta(ge=1e-3, le=1)], Annotated[float, Meta(ge=2, le=1e6)]] = (
         0.125,

@@ -94,4 +94,4 @@ def _next_step(step: Floats, previous: Floats, residual: Floats, count: int) -> 
     away where the response is steep.
     """
     overshot = np.vecdot(previous, residual) < 0
-    return np.clip(step * np.where(overshot, _SHRINK, _GROW), 0.3 / count, 1.0)
+    return np.clip(step * np.where(overshot, _SHRINK, _GROW), 0.05 / count, 1.0)

@@ -20,7 +20,8 @@ from sbs_agent.arrays import Floats
 from sbs_agent.control.law import barrier_price, download_rate
 
 _BARRIER_MARGIN = 1 - 1e-12
-_TIE_SHARE = 0.1
+_TIE_LOSS = 0.4  # The share of the tolerance that slow discarding may lose.
+_WIDEST_TIE = 0.03
 
 
 class OffloadGame:
@@ -38,6 +39,7 @@ class OffloadGame:
         self._others = others / others.sum()
         self._births = np.outer(self._settled_popularity(), self.q == 1)
         self._popularity_bands = self._bands_without_control()
+        self._tie_width = config.tolerance
 
     def empty_field(self) -> Floats:
         return np.append(np.ones(len(self.q)), 0.0)[None]
@@ -67,6 +69,7 @@ class OffloadGame:
         field = np.append(density.sum(axis=0)[::-1].cumsum(), overlap)
         price, holding = self._costs(field)
         cost = (density * (holding + price * self._barrier(download))).sum()
+        self._adapt_ties(response, density, cost)
         return Outcome(field[None], density[None], np.array([cost]))
 
     def tabulate(self, equilibrium: Equilibrium, times: int = 1) -> tuple[Floats, ...]:
@@ -106,9 +109,16 @@ class OffloadGame:
         All-or-nothing discarding makes the response jump, and on a grid the equilibrium may lie inside
         the jump. The value is untouched, so exploitability counts the loss.
         """
-        saving = np.maximum(-np.diff(value, axis=1, append=value[:, -1:]), 0.0)
-        pace = np.minimum(saving / (_TIE_SHARE * self.config.tolerance), 1.0)
+        pace = np.minimum(_discard_saving(value) / self._tie_width, 1.0)
         return np.asarray(np.where(download < 0, pace * download, download))
+
+    def _adapt_ties(self, response: Response, density: Floats, cost: float) -> None:
+        """Wider ties converge more easily, so keep them as wide as the tolerance allows."""
+        download = response.download[0]
+        forgone = np.where(download < 0, self.config.discard_rate + download, 0.0) / self.q[1]
+        loss = (density * forgone * _discard_saving(response.value[0])).sum()
+        headroom = _TIE_LOSS * self.config.tolerance * cost / (loss + 1e-300)
+        self._tie_width = min(self._tie_width * np.clip(headroom**0.25, 0.7, 1.2), _WIDEST_TIE)
 
     def _solve(self, download: Floats, source: Floats, *, transpose: bool = False) -> Floats:
         """Solve (rho - A) u = source, or its transpose. With x running fastest the band is narrow."""
@@ -135,3 +145,7 @@ class OffloadGame:
         resolvent = np.eye(len(self.x)) - 1e6 * self._generator.T
         law = np.maximum(np.linalg.solve(resolvent, point_mass(self.x, 1.0)), 0.0)
         return np.asarray(law / law.sum())
+
+
+def _discard_saving(value: Floats) -> Floats:
+    return np.maximum(-np.diff(value, axis=1, append=value[:, -1:]), 0.0)

@@ -7,8 +7,8 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from sbs_agent.arrays import Flags, Floats, Indices
-from sbs_agent.control import offload
+from sbs_agent.arrays import Floats, Indices
+from sbs_agent.control import pruning
 from sbs_agent.control.horizon import HorizonPlanner
 from sbs_agent.control.levels import Levels, levels_of
 from sbs_agent.control.memory import Memory
@@ -29,13 +29,11 @@ from sbs_agent.control.observations import (
     Storage,
     Tick,
 )
-from sbs_agent.control.offload import plan_offload, unit_at
+from sbs_agent.control.offload import horizons_at, plan_offload, unit_at
 from sbs_agent.control.plan import Situation
 from sbs_agent.control.tracker import Forecast, Tracker
 from sbs_agent.errors import InputError
 from sbs_agent.tables import Tables
-
-ID_CHARACTERS = 256  # The mean length of id for which `max_tracked` allows.
 
 
 class Settings(Checked, frozen=True, kw_only=True):
@@ -162,8 +160,8 @@ class Controller:
         active = catalogue.active
         heard, before = catalogue.heard[active], catalogue.expected[active]
         elapsed = dt if self._memory.time is None or time <= self._memory.time else time - self._memory.time
-        self._tracker.horizon = offload.BETA / unit_at(self._memory.step)
-        forecast = self._tracker.close_interval(elapsed / dt)
+        horizons = horizons_at(self._memory.step) if isinstance(self._planner, Levels) else (0.0, 0.0)
+        forecast = self._tracker.close_interval(elapsed / dt, horizons)
         self._share_unseen(forecast, active)
         if probe:
             probed = self._positions(probe.ids, active)
@@ -189,7 +187,7 @@ class Controller:
         self._memory.decision = Decision(
             seq, self._tables.digest, self._amounts(prefetch), self._amounts(discard)
         )
-        self._shorten_list(situation)
+        pruning.rest_hopeless(self._tracker, self._listed, situation)
         self._forget_excess()
         return self._memory.decision
 
@@ -220,10 +218,8 @@ class Controller:
             raise InputError(
                 "`storage` is `partial`, but the agent has no full report: send one", "no_storage"
             )
-        if (
-            np.count_nonzero(self._catalogue.held[self._catalogue.active]) + len(storage.ids)
-            > 2 * MAX_LIST_LENGTH
-        ):
+        holding = np.count_nonzero(self._catalogue.held[self._catalogue.active])
+        if holding + len(storage.ids) > 2 * MAX_LIST_LENGTH:
             raise InputError(f"`storage` would hold more than {2 * MAX_LIST_LENGTH:,} contents", "too_large")
 
     def _positions(self, ids: Sequence[ContentId], slots: Indices) -> Indices:
@@ -240,33 +236,5 @@ class Controller:
                 sharing = np.isin(slots, unrequested)
                 forecast.mean[sharing] = forecast.x[sharing] = self._tracker.unseen() / len(unrequested)
 
-    def _pinned(self, slots: Indices) -> Flags:
-        catalogue = self._catalogue
-        pinned = catalogue.held[slots] + catalogue.expected[slots] > 0
-        return pinned | np.isin(slots, catalogue.find(self._listed)) if self._listed else pinned
-
-    def _shorten_list(self, situation: Situation) -> None:
-        """Let the contents that are far from being cached rest until their next request."""
-        x = situation.forecast.x
-        if len(x) <= 64:
-            return
-        fitting = situation.capacity * len(x) / max(float(situation.size.sum()), 1e-30)
-        length = 64 + int(min(2 * max(int(np.count_nonzero(situation.held)), fitting), len(x)))
-        if len(x) > 1.25 * length:
-            staying = self._pinned(self._catalogue.active)
-            staying[np.argpartition(-x, length)[:length]] = True
-            self._tracker.narrow(staying)
-
     def _forget_excess(self) -> None:
-        """Forget the least popular in one sweep, with an eighth to spare so that sweeps are rare."""
-        catalogue, limit = self._catalogue, self._settings.max_tracked
-        if catalogue.id_characters > ID_CHARACTERS * max(limit, 2**14):
-            limit = min(limit, len(catalogue) * 3 // 4)
-        if len(catalogue) > limit:
-            kept = self._pinned(np.arange(len(catalogue)))
-            spare = max(limit - limit // 8 - int(kept.sum()), 0)
-            # Among equals the newest stay, or a full catalogue would never admit anything.
-            ranking = np.argsort(np.where(kept, -1, self._tracker.forecast_all().x), kind="stable")[::-1]
-            kept[ranking[:spare]] = True
-            if not kept.all():
-                self._tracker.retain(kept)
+        pruning.forget_excess(self._tracker, self._listed, self._settings.max_tracked)

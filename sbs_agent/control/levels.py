@@ -24,8 +24,8 @@ class Levels:
     def __init__(self, tables: Tables) -> None:
         self._header, self._ratios, self._overlap = tables.header, tables.x, tables.overlap
         self._means = np.array([game.mean_popularity for game in tables.header.games])
-        v_q = np.array([tables.v_q(game)[0] for game in range(len(self._means))])
-        self._v_q = (v_q[..., 1:] + v_q[..., :-1])[..., ::-1] / 2  # Between nodes, from empty to full.
+        # From the first step above empty, up to full.
+        self._v_q = np.array([tables.v_q(game)[0, :, -2::-1] for game in range(len(self._means))])
         self._held = 1 - tables.q[::-1]
         self.lowest_ratio, self.highest_ratio = float(tables.x[0]), float(tables.x[-1])
         self._lowest_mean = float(self._means[0])
@@ -55,7 +55,7 @@ class Levels:
         return self._refine(download_rate(header.backhaul, price, self._v_q) > 0)
 
     def _refine(self, going_on: Flags) -> Floats:
-        """The first level at which `going_on` fails, interpolated over (ratio, mean)."""
+        """The last level up to which `going_on` holds, interpolated over (ratio, mean)."""
         levels = self._held[np.logical_and.accumulate(going_on, axis=2).sum(axis=2)]
         for nodes in (self._means, self._ratios):
             axis = STEPS * np.log2(nodes / nodes[0])
@@ -63,7 +63,9 @@ class Levels:
             levels = levels[below].T * (1 - weight) + levels[below + 1].T * weight
         levels = np.ascontiguousarray(levels.T)
         levels[:, 0] = 0.0
-        return np.minimum.accumulate(levels[:, ::-1], axis=1)[:, ::-1].copy()
+        # In the game a barely popular content is worth keeping whole, since no neighbour fetched it. Real
+        # neighbours fetched it when we did, so it gets no more than a more popular content.
+        return np.ascontiguousarray(np.minimum.accumulate(levels[:, ::-1], axis=1)[:, ::-1])
 
 
 _MADE: WeakKeyDictionary[Tables, Levels] = WeakKeyDictionary()

@@ -14,16 +14,19 @@ from sbs_agent.control.plan import Situation, enforce
 
 LEAST_SHARE = 2.0**-40
 LOWEST_STEP, FIRST_STEP, HIGHEST_STEP = -80 * STEPS, -10 * STEPS, 30 * STEPS
-CAUTION = 0.5
-STAY = 1.0
-GAMMA = 0.0
-SHARED = 0.0
-BAND = 0.0
-BETA = 4.0
+# The game's time is 1 / unit requests. The mean looks a content's life ahead, and x one unit of time.
+MEAN_AHEAD, X_AHEAD = 4.0, 1.0
+# A byte is credited with STAY times the requests behind its forecast, less CAUTION standard deviations.
+STAY, CAUTION = 3.0, 0.4
 
 
 def unit_at(step: int) -> float:
     return float(2 ** (step / STEPS))
+
+
+def horizons_at(step: int) -> tuple[float, float]:
+    """How many requests ahead the tracker's mean and x must look, for the tables' scale of time."""
+    return MEAN_AHEAD / unit_at(step), X_AHEAD / unit_at(step)
 
 
 def plan_offload(
@@ -34,10 +37,10 @@ def plan_offload(
     A prefetched byte is credited with at most `most_hits`.
     """
     forecast, held, size = situation.forecast, situation.held, situation.size
-    x, slow = np.maximum(forecast.x, LEAST_SHARE), np.maximum(forecast.mean, LEAST_SHARE)
-    ratio = np.minimum(np.maximum((x / slow) ** GAMMA, levels.lowest_ratio), levels.highest_ratio)
-    mean = x**SHARED * slow ** (1 - SHARED)
-    rows, columns = levels.rows(ratio), levels.columns(mean)
+    x = np.maximum(forecast.x, LEAST_SHARE)
+    # A burst or lull beyond the tables' range moves the content to another class.
+    mean = np.minimum(np.maximum(forecast.mean, x / levels.highest_ratio), x / levels.lowest_ratio)
+    rows, columns = levels.rows(x / mean), levels.columns(mean)
 
     def kept(step: int) -> Floats:
         return np.minimum(held, levels.look_up(levels.keep, rows, columns - step))
@@ -53,7 +56,7 @@ def plan_offload(
         amounts = np.zeros(len(held))
         if len(paying):
             by_law = levels.look_up(fill, paying_rows, paying_columns - step)
-            after_toll = levels.columns(paying_mean / ((1 + BAND * price) * unit_at(step) + toll))
+            after_toll = levels.columns(paying_mean / (unit_at(step) + toll))
             by_price = levels.look_up(levels.keep, paying_rows, after_toll)
             amounts[paying] = np.maximum(np.minimum(by_law, by_price) - paying_held, 0)
         return amounts

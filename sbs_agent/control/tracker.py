@@ -42,7 +42,6 @@ class Tracker:
         self.totals: Floats = np.zeros(len(HALF_LIVES))
         self.inflation: Floats = np.ones(len(HALF_LIVES))
         self.heard = 0.0
-        self.horizon = 0.0
         self._slow = np.arange(len(HALF_LIVES)) >= FAST
         self._fade_rates = np.where(self._slow & (not forgetting), 0.0, 1 / HALF_LIVES)
         self._last_shares: Floats = np.empty((0, len(HALF_LIVES)))
@@ -52,7 +51,7 @@ class Tracker:
         np.add.at(self.catalogue.heard, slots, counts)
         self.heard += float(counts.sum())
 
-    def close_interval(self, intervals: float) -> Forecast:
+    def close_interval(self, intervals: float, horizons: tuple[float, float]) -> Forecast:
         """Learn from what was heard, fade by `intervals`, count it in, and forecast the active contents."""
         catalogue, active = self.catalogue, self.catalogue.active
         heard = catalogue.heard[active]
@@ -69,7 +68,7 @@ class Tracker:
         catalogue.heard[active] = self.heard = 0.0
         seats = self._discount(catalogue.counts.take(active, axis=0) / self.inflation)
         self._last_shares = seats / (self.totals + self.theta)
-        return self._blend(seats)
+        return self._blend(seats, *horizons)
 
     def forecast(self, slots: Indices) -> Forecast:
         """The forecast now, with the requests of the open interval counted."""
@@ -101,10 +100,14 @@ class Tracker:
     def _discount(self, counts: Floats) -> Floats:
         return np.maximum(counts - self.nu, (1 - self.nu) * counts)
 
-    def _blend(self, seats: Floats) -> Forecast:
-        learned = self.blend.weights
-        weights = learned + 1e-3 * _PRIOR  # The mean stays defined when nothing slow predicts.
-        slow = weights * self._slow * (self.totals + 1) / (self.totals + 1 + self.horizon)
-        to_share = 1 / (self.totals + (self.heard + self.theta))
-        mixes = np.array([slow * to_share / slow.sum(), weights * to_share / weights.sum(), learned])
+    def _blend(self, seats: Floats, mean_horizon: float = 0.0, x_horizon: float = 0.0) -> Forecast:
+        """Forecast the average over a horizon of so many requests.
+
+        If requests keep coming as forecast, a memory of N requests relaxes toward the forecast at rate
+        1 / N. Averaging that over an exponential horizon H scales its weight by N / (N + H).
+        """
+        learned, lengths = self.blend.weights, self.totals + (self.heard + self.theta)
+        weights = (learned + 1e-3 * _PRIOR) * lengths  # The mean stays defined when nothing slow predicts.
+        for_mean, for_x = weights * self._slow / (lengths + mean_horizon), weights / (lengths + x_horizon)
+        mixes = np.array([for_mean / (for_mean.sum() * lengths), for_x / (for_x.sum() * lengths), learned])
         return Forecast(*(mixes @ seats.T))

@@ -1,0 +1,47 @@
+"""Bounding a tick's work and the tracker's memory. Held and `listed` contents are never let go."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sbs_agent.arrays import Flags, Indices
+from sbs_agent.control.catalogue import Catalogue
+from sbs_agent.control.observations import ContentId
+from sbs_agent.control.plan import Situation
+from sbs_agent.control.tracker import Tracker
+
+LEAST_ACTIVE = 64
+ID_CHARACTERS = 256  # The mean length of id for which the limit on contents allows.
+
+
+def rest_hopeless(tracker: Tracker, listed: Sequence[ContentId], situation: Situation) -> None:
+    """Let the contents that are far from being cached rest until their next request."""
+    x = situation.forecast.x
+    fitting = situation.capacity * len(x) / max(float(situation.size.sum()), 1e-30)
+    length = LEAST_ACTIVE + int(min(2 * max(int(np.count_nonzero(situation.held)), fitting), len(x)))
+    if len(x) > 1.25 * length:
+        staying = _pinned(tracker.catalogue, listed, tracker.catalogue.active)
+        staying[np.argpartition(-x, length)[:length]] = True
+        tracker.narrow(staying)
+
+
+def forget_excess(tracker: Tracker, listed: Sequence[ContentId], limit: int) -> None:
+    """Forget the least popular in one sweep, with an eighth to spare so that sweeps are rare."""
+    catalogue = tracker.catalogue
+    if catalogue.id_characters > ID_CHARACTERS * max(limit, 2**14):
+        limit = min(limit, len(catalogue) * 3 // 4)
+    if len(catalogue) <= limit:
+        return
+    kept = _pinned(catalogue, listed, np.arange(len(catalogue)))
+    # Should the pinned alone near the limit, the rest still get an eighth, or nothing could be learned.
+    others = max(limit - limit // 8 - int(kept.sum()), limit // 8)
+    if len(catalogue) - kept.sum() > others + limit // 8:
+        # Among equals the newest stay, or a full catalogue would never admit anything.
+        ranking = np.argsort(np.where(kept, -1, tracker.forecast_all().x), kind="stable")[::-1]
+        kept[ranking[:others]] = True
+        tracker.retain(kept)
+
+
+def _pinned(catalogue: Catalogue, listed: Sequence[ContentId], slots: Indices) -> Flags:
+    pinned = catalogue.held[slots] + catalogue.expected[slots] > 0
+    return pinned | np.isin(slots, catalogue.find(listed)) if listed else pinned
