@@ -1,0 +1,1 @@
+"""The experiments of Kim et al., rerun: `sbs-emulate paper`."""

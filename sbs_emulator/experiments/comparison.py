@@ -1,0 +1,97 @@
+"""The mean-field policy against its rivals, in one variant of the reference scenario."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from precompute import Radio, solve
+from precompute.config import Content, PaperConfig
+from sbs_agent.arrays import Floats
+from sbs_emulator.experiments import cells
+from sbs_emulator.experiments.estimate import Estimate, mean_of, reduction
+
+NETWORKS, CELLS = 20, 200
+
+
+@dataclass(frozen=True)
+class Variant:
+    """The defaults are the reference scenario. `popularity` is both x(0) and its mean."""
+
+    user_density: float = 1e-4
+    cell_density: float = 0.03
+    popularity: float = 0.3
+    terminal_weight: float = 1.0
+    terminal_power: float = 2.0
+
+    def config(self) -> PaperConfig:
+        return PaperConfig(
+            radio=Radio(self.user_density, self.cell_density),
+            terminal_weight=self.terminal_weight,
+            terminal_power=self.terminal_power,
+            content=(Content(mean_popularity=self.popularity),),
+            classes=0,
+        )
+
+    @property
+    def terminal_cost(self) -> str:
+        weight = "" if self.terminal_weight == 1 else f"{self.terminal_weight:g} "
+        return f"{weight}Q" + ("" if self.terminal_power == 1 else f"^{self.terminal_power:g}")
+
+
+@dataclass(frozen=True)
+class Score:
+    """`running_cost` accumulates over the comparison's `t`; `cost` adds the terminal cost."""
+
+    running_cost: Floats
+    cost: Estimate
+    overlap: Estimate
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`increase` is the cost that misprediction adds. Reductions are against the baseline."""
+
+    variant: Variant
+    t: Floats
+    solver_cost: float
+    informed: dict[str, Score]
+    misinformed: dict[str, Score]
+    increase: dict[str, Estimate]
+    cost_gap: Estimate
+    cost_reduction: Estimate
+    overlap_reduction: Estimate
+    misprediction_reduction: Estimate
+
+
+def compare(variant: Variant, seed: int) -> Comparison:
+    config = variant.config()
+    tables = solve(config)  # The bytes of a table file, rounding included.
+    policies = {
+        "mean field": cells.table_policy(tables),
+        "baseline": cells.baseline_policy(config),
+        "random": cells.random_policy(config, seed),
+        "never": cells.never_cache,
+    }
+    informed = {name: cells.simulate(config, policies[name], NETWORKS, CELLS, seed) for name in policies}
+    misinformed = {
+        name: cells.simulate(config, policies[name], NETWORKS, CELLS, seed, mispredict=True)
+        for name in ("mean field", "baseline")  # The others never look at popularity.
+    }
+    increase = {name: run.cost - informed[name].cost for name, run in misinformed.items()}
+    ours, baseline = informed["mean field"], informed["baseline"]
+    return Comparison(
+        variant=variant,
+        t=np.linspace(0, config.horizon, ours.running_cost.shape[1]),
+        solver_cost=tables.header.games[0].cost,
+        informed={name: _score(run) for name, run in informed.items()},
+        misinformed={name: _score(run) for name, run in misinformed.items()},
+        increase={name: mean_of(samples) for name, samples in increase.items()},
+        cost_gap=mean_of(baseline.cost - ours.cost),
+        cost_reduction=reduction(ours.cost, baseline.cost),
+        overlap_reduction=reduction(ours.overlap_per_storage, baseline.overlap_per_storage),
+        misprediction_reduction=reduction(increase["mean field"], increase["baseline"]),
+    )
+
+
+def _score(run: cells.Run) -> Score:
+    return Score(run.running_cost.mean(axis=0), mean_of(run.cost), mean_of(run.overlap_per_storage))
