@@ -97,7 +97,7 @@ def sections(study: Study, claims: list[Claim], seed: int) -> list[Section]:
             "gains more. Reacting to the present overlap alone is a real strategy. The best response lies "
             f"between the two. Each point averages {PATHS} paths.\n\nCoupling is the number of neighbours "
             "over the number of equally popular contents; the left panel is the reference scenario. The "
-            "curves level off where the solver's grid, not N, limits the mean field's accuracy.",
+            "curves level off where the solver's grid and tolerance, not N, limit the accuracy.",
             figure=partial(figures.deviation, study),
         ),
         Section(
