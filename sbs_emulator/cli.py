@@ -1,88 +1,195 @@
 """`sbs-emulate`: run the controller on emulated cells."""
 
 import signal
-from collections.abc import Callable
+import sys
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
+import msgspec
 from typer import Argument, Option
 
-from sbs_agent import InputError, console
+from sbs_agent import InputError, Tables, console
 from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn
 from sbs_agent.feeds import Columns, Trace
 from sbs_emulator import demo as demonstration
-from sbs_emulator.layout import SINGLE_CELL, load_layout
-from sbs_emulator.policies.base import Policy
-from sbs_emulator.policies.lru import NearestLru
-from sbs_emulator.policies.mfg import MeanField
-from sbs_emulator.replay import Tally, total
-from sbs_emulator.replay import replay as score
-from sbs_emulator.scenario import Scenario
+from sbs_emulator import scoring
+from sbs_emulator.daily import parse_by_hour
+from sbs_emulator.demand import Demand
+from sbs_emulator.experiments.command import paper
+from sbs_emulator.layout import Layout
+from sbs_emulator.layout_files import load_layout
+from sbs_emulator.page import write_page
+from sbs_emulator.policies import POLICIES
+from sbs_emulator.policies.mfg import MeanField, tables_for
+from sbs_emulator.report import Section, make_folder
+from sbs_emulator.results import Results
+from sbs_emulator.scenario import CAPACITY_SHARE, Scenario
 
 app = console.command_group("Run the caching controller on emulated cells.")
-POLICIES: dict[str, Callable[[Scenario], Policy]] = {"mfg": MeanField.in_process, "lru": NearestLru}
+Radius = Annotated[float | None, Option(help="The metres that each site of a CSV layout reaches.")]
+_BY_HOUR = "A number, or one for each time of day (UTC): 01:00=0,06:30=1."
 
 
 @app.command()
-def demo() -> None:
+def demo(
+    output: Annotated[Path | None, Option(help="The folder for the report.  [default: out/demo]")] = None,
+) -> None:
     """Solve the game, start real agents, stream requests and swap tables mid-run."""
+    if output:
+        make_folder(output)
     console.exit_on(signal.SIGHUP)  # The agents would outlive it.
     with console.progress_bar("Streaming requests to the agents") as progress:
-        result = demonstration.run_demo(progress)
-    swap = demonstration.SWAP_AT
-    rows = [["net offload", "tables blind to overlap", "after the swap"]]
-    for name, outcome in result.scores.items():
-        rows.append([name, _net(outcome.timeline[swap // 2 : swap]), _net(outcome.timeline[swap:])])
-    console.print_table(rows)
+        results = demonstration.run_demo(progress)
+    print(results.setting(), demonstration.STORY, sep="\n\n", end="\n\n")
+    console.print_table(rows := demonstration.comparison(results))
+    opening = [Section("What happened", demonstration.STORY, rows)]
+    _report(output, Path("out/demo"), "Mean-field caching: the demo", results, opening)
 
 
 @app.command()
 def replay(
-    trace: Annotated[Path, Argument(help="A trace or access log.")],
-    layout: Annotated[Path | None, Option(help="The cells and spots.  [default: one cell]")] = None,
-    policy: Annotated[str, Option(help="Policies, separated by commas.")] = "mfg,lru",
-    capacity: Annotated[float | None, Option(min=0, max=1e18, help="Bytes for each cell.")] = None,
-    unit_sizes: Annotated[bool, Option("--unit-sizes", help="Count --capacity in contents.")] = False,
+    trace: Annotated[
+        Path | None, Argument(help="A trace or access log.  [default: the demand model]")
+    ] = None,
+    layout: Annotated[Path | None, Option(help="JSON, or a CSV of sites.  [default: one cell]")] = None,
+    radius: Radius = None,
+    policy: Annotated[str, Option(help=f"Any of {', '.join(POLICIES)}, with commas between.")] = "mfg,lru",
+    tables: Annotated[Path | None, Option(help="Tables for mfg.  [default: solved for the layout]")] = None,
+    capacity: Annotated[
+        str | None, Option(help="Bytes for each cell, or a share of all contents such as 5%.  [default: 1%]")
+    ] = None,
+    unit_sizes: Annotated[
+        bool | None,
+        Option(
+            "--unit-sizes/--real-sizes",
+            help="Count in contents, or in bytes.  [default: bytes if --capacity is a plain number]",
+        ),
+    ] = None,
     prefetch_only: Annotated[bool, Option("--prefetch-only", help="Our cells keep no misses.")] = False,
+    one_cell: Annotated[bool, Option("--one-cell", help="One cell serves: fractions do not add up.")] = False,
+    backhaul: Annotated[
+        str | None, Option(help=f"Bytes a second that a cell may prefetch. {_BY_HOUR}")
+    ] = None,
+    prefetch_price: Annotated[str, Option(help=f"Of a prefetched byte, in missed ones. {_BY_HOUR}")] = "1",
     intervals: Annotated[int, Option(min=1, max=10**6, help="Decisions over the trace.")] = 1000,
+    demand: Annotated[str | None, Option(help="Settings of the demand model: sharing=0.5,seed=1.")] = None,
     time_column: TimeColumn = None,
     content_column: ContentColumn = None,
     client_column: ClientColumn = None,
     size_column: SizeColumn = None,
+    output: Annotated[Path | None, Option(help="The folder for the report.  [default: out/replay]")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Score policies on a trace."""
-    names = list(dict.fromkeys(name.strip().lower() for name in policy.split(",")))
+    """Score policies on a trace, or on the paper's demand model."""
+    if trace and demand is not None:
+        raise InputError("give a trace or --demand, not both")
+    if radius is not None and not layout:
+        raise InputError("--radius needs --layout with a CSV of sites")
+    names, (amount, share) = _policy_names(policy), _capacity(capacity)
+    cells = load_layout(layout, radius) if layout else Layout()
+    solved = Tables.load(tables) if tables else None
+    if output:
+        make_folder(output)
+    columns = Columns(time_column, content_column, client_column, size_column)
+    source = Trace(trace, columns) if trace else _demand(demand).on(cells)
+    with console.progress_bar("Reading the requests"):
+        scenario = Scenario(
+            source,
+            cells,
+            capacity=amount,
+            share=share,
+            real_sizes=amount is not None if unit_sizes is None else not unit_sizes,
+            keeps_misses=not prefetch_only,
+            coded=not one_cell,
+            intervals=intervals,
+            backhaul=None if backhaul is None else parse_by_hour("--backhaul", backhaul),
+            prefetch_price=parse_by_hour("--prefetch-price", prefetch_price),
+        )
+    if isinstance(source, Trace) and (problems := source.skipped.describe()):
+        console.warn(problems)
+    if scenario.unsized:
+        console.warn(
+            f"{scenario.unsized:,} of {len(scenario.sizes):,} contents have no size and count as 1 byte"
+        )
+    results = _compare(
+        console.printable(trace.name) if trace else "the demand model", scenario, names, solved
+    )
+    if as_json:
+        console.print_json(results.summary())
+    else:
+        print(results.setting(), end="\n\n")
+        console.print_table(results.table())
+    _report(output, Path("out/replay"), f"Replay of {results.source}", results)
+
+
+app.command()(paper)
+
+
+@app.command()
+def coverage(
+    layout: Annotated[Path, Argument(help="JSON, or a CSV of sites.")], radius: Radius = None
+) -> None:
+    """Print a config for `sbs-precompute solve` that fits a layout."""
+    cells = load_layout(layout, radius)
+    print(f"# Cells: {cells.cells}. In range of a user, on average: {cells.mean_in_range:.2f}.")
+    print(f'objective = "offload"\ncoverage = {cells.coverage}')
+    if cells.geometry:
+        print(f"rate = {cells.geometry.mean_rate:.3g}  # Simulated, in nat/s/Hz. Use your cells' own mean.")
+
+
+def _policy_names(text: str) -> list[str]:
+    names = list(dict.fromkeys(name.strip().lower() for name in text.split(",")))
     if unknown := [name for name in names if name not in POLICIES]:
         raise InputError(f"unknown policy {unknown[0]!r}: choose from {', '.join(POLICIES)}")
-    source = Trace(trace, Columns(time_column, content_column, client_column, size_column))
-    scenario = Scenario(
-        source,
-        load_layout(layout) if layout else SINGLE_CELL,
-        capacity=capacity,
-        real_sizes=capacity is not None and not unit_sizes,
-        keeps_misses=not prefetch_only,
-        intervals=intervals,
-    )
-    if problems := source.skipped.describe():
-        console.warn(problems)
+    return names
+
+
+def _capacity(text: str | None) -> tuple[float | None, float]:
+    """An amount, or else the share of all contents."""
+    if text is None:
+        return None, CAPACITY_SHARE
+    try:
+        return (None, float(text[:-1]) / 100) if text.endswith("%") else (float(text), CAPACITY_SHARE)
+    except ValueError:
+        raise InputError(
+            f"--capacity takes a number such as 2e9 or a share such as 5%, not {text!r}"
+        ) from None
+
+
+def _demand(text: str | None) -> Demand:
+    pairs = (setting.partition("=") for setting in text.split(",")) if text else ()
+    try:
+        return msgspec.convert({key.strip(): value.strip() for key, _, value in pairs}, Demand, strict=False)
+    except msgspec.ValidationError as error:
+        raise InputError(
+            f"--demand: {error}. Its settings are {', '.join(Demand.__struct_fields__)}"
+        ) from None
+
+
+def _compare(source: str, scenario: Scenario, names: list[str], tables: Tables | None) -> Results:
+    tables = (tables or tables_for(scenario.layout, scenario.coded)) if "mfg" in names else None
+    makers = dict(POLICIES, mfg=partial(MeanField.in_process, tables=tables))
     scores = {}
     for name in names:
         with console.progress_bar(name) as progress:
-            scores[name] = score(scenario, POLICIES[name](scenario), progress)
-    if as_json:
-        policies = {name: {"offload": s.offload, "net_offload": s.net_offload} for name, s in scores.items()}
-        console.print_json(
-            {"requests": scenario.requests, "contents": len(scenario.sizes), "policies": policies}
-        )
+            scores[name] = scoring.replay(scenario, makers[name](scenario), progress)
+    return Results(source, scenario, scores, tables)
+
+
+def _report(
+    chosen: Path | None, default: Path, title: str, results: Results, opening: Sequence[Section] = ()
+) -> None:
+    sys.stdout.flush()
+    try:
+        page = write_page(chosen or default, title, results, opening)
+    except InputError as error:
+        if chosen:
+            raise
+        console.warn(f"no report was written: {error}. Choose a folder with --output")
     else:
-        rows = [[name, f"{s.offload:.1%}", f"{s.net_offload:.1%}"] for name, s in scores.items()]
-        console.print_table([["policy", "offload", "net offload"], *rows])
-
-
-def _net(tallies: list[Tally]) -> str:
-    whole = total(tallies)
-    return f"{(whole.served - whole.prefetched) / whole.requested:.1%}"
+        print(f"\nReport with plots: {console.printable(str(page))}", file=sys.stderr)
 
 
 def main() -> None:

@@ -1,67 +1,117 @@
-"""The paper's demand: a Chinese restaurant process sets the means, and popularity wanders around them."""
+"""The paper's demand: a Chinese restaurant process sets each period's means, and popularity wanders.
+
+A content requested n times out of N before this period has the mean (n - nu) / (N + theta). The rest,
+(theta + nu K) / (N + theta) for K such contents, goes to newcomers, which share it by the same process.
+Popularity over its mean is an Ornstein-Uhlenbeck process around 1, reflected into [0, 2].
+"""
 
 import math
 import random
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import Annotated
 
+from msgspec import Meta
+
+from sbs_agent.control.observations import Checked
 from sbs_agent.feeds import Request
 from sbs_emulator.layout import Layout
 
 
 class Restaurant:
-    """Seats customers by the Pitman-Yor rule, in constant time each."""
+    """Chooses tables in constant time: a table's weight n - nu is 1 - nu, plus 1 for each who joined it."""
 
-    def __init__(self, theta: float, nu: float, rng: random.Random) -> None:
-        self._theta, self._nu, self._rng = theta, nu, rng
-        self.tables = 0
+    def __init__(self, theta: float, nu: float) -> None:
+        self._theta, self._nu = theta, nu
+        self.tables = self._old_tables = self._old_joiners = 0
         self._joiners: list[int] = []
+        self._new_joiners: list[int] = []  # At tables opened in this period.
 
-    def seat(self) -> int:
-        # A table's weight n - nu is 1 for each customer who joined it, plus 1 - nu for the first.
-        draw = self._rng.random() * (len(self._joiners) + self.tables + self._theta)
-        if draw < len(self._joiners):
-            table = self._joiners[int(draw)]
-        elif (table := int((draw - len(self._joiners)) / (1 - self._nu))) >= self.tables:
+    def start_period(self) -> None:
+        self._old_tables, self._old_joiners, self._new_joiners = self.tables, len(self._joiners), []
+
+    def choose(self, rng: random.Random) -> int:
+        """A table, or the number of tables for an empty one."""
+        old = self._old_tables
+        table = self._draw(rng, self._joiners, self._old_joiners, range(old), self._theta)
+        if table < old:
+            return table
+        joiners, theta = self._new_joiners, self._theta + self._nu * old
+        return self._draw(rng, joiners, len(joiners), range(old, self.tables), theta)
+
+    def seat(self, table: int) -> None:
+        if table == self.tables:
             self.tables += 1
-            return self.tables - 1
+            return
         self._joiners.append(table)
-        return table
+        if table >= self._old_tables:
+            self._new_joiners.append(table)
+
+    def _draw(self, rng: random.Random, joiners: list[int], joined: int, tables: range, theta: float) -> int:
+        draw = rng.random() * (joined + len(tables) + theta)
+        if draw < joined:
+            return joiners[int(draw)]
+        return min(tables.start + int((draw - joined) / (1 - self._nu)), tables.stop)
 
 
-@dataclass(frozen=True)
-class Demand:
-    """A seeded stream over `periods` seconds. `sharing` of it follows one taste common to all cells.
+class Swings:
+    """An Ornstein-Uhlenbeck process for each content, sampled exactly and only when it is asked for."""
 
-    A content's popularity over its CRP mean is an Ornstein-Uhlenbeck process, reflected inside [0, 2].
+    def __init__(self, reversion: float, volatility: float, rng: random.Random) -> None:
+        self._reversion, self._spread, self._rng = reversion, volatility / math.sqrt(2 * reversion), rng
+        self._last: dict[int, tuple[float, float]] = {}
+
+    def factor(self, content: int, time: float) -> float:
+        last_time, swing = self._last.get(content, (-math.inf, 0.0))
+        memory = math.exp(-self._reversion * (time - last_time))
+        swing = self._rng.gauss(memory * swing, self._spread * math.sqrt(1 - memory**2))
+        self._last[content] = time, swing
+        return abs((swing + 3) % 4 - 2)
+
+
+class Demand(Checked, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A seeded model of demand. `period` is in seconds; `reversion` and `volatility` count in periods.
+
+    `sharing` of the requests follow one taste common to all cells, and the rest their nearest cell's own.
     """
 
-    layout: Layout
-    requests: int = 60_000
-    periods: float = 20.0
-    theta: float = 50.0
-    nu: float = 0.5
-    reversion: float = 1.0
-    volatility: float = 0.3
-    sharing: float = 0.9
-    seed: int = 0
+    requests: Annotated[int, Meta(ge=1, le=10**7)] = 60_000
+    periods: Annotated[int, Meta(ge=1, le=10**4)] = 24
+    period: Annotated[float, Meta(ge=1e-3, le=1e8)] = 3600.0
+    theta: Annotated[float, Meta(gt=0, le=1e9)] = 50.0
+    nu: Annotated[float, Meta(ge=0, lt=1)] = 0.5
+    reversion: Annotated[float, Meta(ge=1e-6, le=1e6)] = 1.0
+    volatility: Annotated[float, Meta(ge=0, le=1e3)] = 0.3
+    sharing: Annotated[float, Meta(ge=0, le=1)] = 0.9
+    seed: Annotated[int, Meta(ge=0)] = 0
+
+    def on(self, layout: Layout) -> "_Stream":
+        """The requests at this layout's spots. Every pass over them gives the same."""
+        return _Stream(self, layout)
+
+
+class _Stream:
+    def __init__(self, demand: Demand, layout: Layout) -> None:
+        self._demand, self._layout = demand, layout
 
     def __iter__(self) -> Iterator[Request]:
-        rng, spots, cells = random.Random(self.seed), self.layout.spots, self.layout.cells
-        restaurants = [Restaurant(self.theta, self.nu, rng) for _ in range(cells + 1)]
-        swings: dict[int, tuple[float, float]] = {}
-        time, made = 0.0, 0
-        while made < self.requests:
-            time += rng.expovariate(2 * self.requests / self.periods)
+        demand, spots, common = self._demand, self._layout.spots, self._layout.cells
+        rng = random.Random(demand.seed)
+        swings = Swings(demand.reversion, demand.volatility, rng)
+        restaurants: dict[int, Restaurant] = defaultdict(lambda: Restaurant(demand.theta, demand.nu))
+        time, made, period = 0.0, 0, 0
+        while made < demand.requests:
+            time += rng.expovariate(2 * demand.requests / demand.periods)  # Half are thinned out below.
+            if int(time) > period:
+                period = int(time)
+                for restaurant in restaurants.values():
+                    restaurant.start_period()
             spot = rng.randrange(len(spots))
-            taste = cells if rng.random() < self.sharing else spots[spot][0]
-            content = restaurants[taste].seat() * (cells + 1) + taste
-            last_time, swing = swings.get(content, (-math.inf, 0.0))
-            memory = math.exp(-self.reversion * (time - last_time))
-            swing = rng.gauss(
-                memory * swing, self.volatility * math.sqrt((1 - memory**2) / (2 * self.reversion))
-            )
-            swings[content] = time, swing
-            if 2 * rng.random() < abs((swing + 3) % 4 - 2):  # Thinning, by 1 + swing folded into [0, 2].
+            taste = common if rng.random() < demand.sharing else spots[spot][0]
+            restaurant = restaurants[taste]
+            table = restaurant.choose(rng)
+            content = table * (common + 1) + taste
+            if 2 * rng.random() < (swings.factor(content, time) if table < restaurant.tables else 1):
+                restaurant.seat(table)
                 made += 1
-                yield Request(time, content, spot, None)
+                yield Request(time * demand.period, content, spot, None)

@@ -1,30 +1,31 @@
 """The whole path in one run: solve, start agents, stream requests, swap tables, compare."""
 
-from dataclasses import dataclass
+import math
 
+from precompute import Radio
 from sbs_agent import Client, Tables
 from sbs_agent.console import Progress
 from sbs_emulator.demand import Demand
 from sbs_emulator.fleet import running_agents
-from sbs_emulator.layout import SINGLE_CELL, scatter
+from sbs_emulator.layout import Layout, scatter
 from sbs_emulator.policies.lru import NearestLru
 from sbs_emulator.policies.mfg import MeanField, tables_for
-from sbs_emulator.replay import Score, replay
+from sbs_emulator.results import Results
 from sbs_emulator.scenario import Interval, Scenario
+from sbs_emulator.scoring import replay, total
 
-CELLS, CELLS_IN_RANGE, INTERVALS, SWAP_AT = 8, 3.0, 300, 120
-
-
-@dataclass(frozen=True)
-class Demo:
-    scenario: Scenario
-    tables: Tables
-    scores: dict[str, Score]
+CELLS, INTERVALS, SWAP_AT = 8, 300, 120
+RADIO = Radio(cell_density=3 / (math.pi * 50**2), radius=50.0)  # Three cells in range, on average.
+STORY = f"""\
+Each of the {CELLS} cells ran a real agent process. The agents began on tables that ignore
+their neighbours. Mid-run, with no restart, they were swapped to tables that let cells
+with overlapping coverage hold different parts of the popular contents.
+Savings are net of all that was prefetched."""
 
 
 class _SwappingMidRun(MeanField):
     def __init__(self, scenario: Scenario, clients: list[Client], tables: Tables) -> None:
-        super().__init__(scenario, clients)
+        super().__init__(scenario, clients, tables.header.rate)
         self._clients, self._tables = clients, tables
 
     def on_interval(self, interval: Interval) -> float:
@@ -34,11 +35,22 @@ class _SwappingMidRun(MeanField):
         return super().on_interval(interval)
 
 
-def run_demo(progress: Progress | None = None) -> Demo:
+def run_demo(progress: Progress | None = None) -> Results:
     """Agents start on tables that ignore their neighbours, and are swapped to those that see them."""
-    layout = scatter(CELLS, CELLS_IN_RANGE, seed=1)
-    scenario = Scenario(Demand(layout), layout, keeps_misses=False, intervals=INTERVALS)
+    layout = scatter(CELLS, RADIO, seed=1)
+    scenario = Scenario(Demand().on(layout), layout, keeps_misses=False, intervals=INTERVALS)
     tables = tables_for(layout)
-    with running_agents(tables_for(SINGLE_CELL), CELLS) as clients:
+    with running_agents(tables_for(Layout()), CELLS) as clients:
         ours = replay(scenario, _SwappingMidRun(scenario, clients, tables), progress)
-    return Demo(scenario, tables, {"mfg": ours, "lru": replay(scenario, NearestLru(scenario))})
+    scores = {"mfg": ours, "lru": replay(scenario, NearestLru(scenario))}
+    return Results("the built-in demand model", scenario, scores, tables, SWAP_AT)
+
+
+def comparison(results: Results) -> list[list[str]]:
+    """Net offload either side of the swap. The caches' first filling is left out."""
+    names = {"mfg": "this controller (mfg)", "lru": "ordinary caches (lru)"}
+    rows = [["backhaul traffic saved", "before the swap", "after the swap"]]
+    for name, score in results.scores.items():
+        parts = score.timeline[SWAP_AT // 2 : SWAP_AT], score.timeline[SWAP_AT:]
+        rows.append([names[name], *(f"{total(part).net_offload:.1%}" for part in parts)])
+    return rows

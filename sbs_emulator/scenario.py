@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from sbs_agent import InputError
-from sbs_agent.control.observations import ContentId
+from sbs_agent.control.observations import MAX_AMOUNT, ContentId
 from sbs_agent.feeds import Request
+from sbs_emulator.daily import ByHour, Daily
 from sbs_emulator.layout import Cells, Layout
 
 LEAST_CAPACITY = 20
@@ -16,11 +17,19 @@ WARM_UP_PARTS = 5  # The first of this many parts is not scored.
 
 @dataclass(frozen=True)
 class Interval:
-    """The `dt` seconds from `time`, which is the start of interval `number`, counting from 0."""
+    """The `dt` seconds from `time`, which is the start of interval `number`, counting from 0.
+
+    `backhaul` is each cell's budget for prefetching in bytes per second, or None for no limit.
+    `prefetch_price` is what a prefetched byte costs against a missed one. `rates` is each cell's radio
+    rate over the layout's mean, or None if the layout has no geometry.
+    """
 
     number: int
     time: float
     dt: float
+    backhaul: float | None
+    prefetch_price: float
+    rates: tuple[float, ...] | None
 
 
 class Scenario:
@@ -28,6 +37,8 @@ class Scenario:
 
     `capacity` is bytes for each cell; by default it is `share` of all the distinct contents. Without
     `real_sizes` every content is 1 byte. With them it is the largest size that the source gives it.
+    With `coded` delivery the fractions in range add up; without, the cell that holds most serves alone.
+    `backhaul` and `prefetch_price` are numbers, or map hours of the day (UTC) to the value from then on.
     """
 
     def __init__(
@@ -39,9 +50,20 @@ class Scenario:
         share: float = CAPACITY_SHARE,
         real_sizes: bool = False,
         keeps_misses: bool = True,
+        coded: bool = True,
         intervals: int = 1000,
+        backhaul: ByHour | None = None,
+        prefetch_price: ByHour = 1.0,
     ) -> None:
-        self._source, self.layout = source, layout
+        if iter(source) is source:
+            raise InputError("the requests are read more than once: give a list or a Trace, not an iterator")
+        if not (0 <= (capacity or 0) <= MAX_AMOUNT and 0 < share <= 1):
+            raise InputError(f"the capacity must be from 0 to {MAX_AMOUNT:g}, or a share above 0 up to 100%")
+        if intervals < 1:
+            raise InputError("`intervals` must be 1 or more")
+        self._backhaul = None if backhaul is None else Daily("backhaul", backhaul)
+        self._price = Daily("prefetch price", prefetch_price)
+        self._source, self.layout, self.coded = source, layout, coded
         self.real_sizes, self.keeps_misses, self.intervals = real_sizes, keeps_misses, intervals
         sizes: dict[ContentId, float | None] = {}
         self.requests, first, last = 0, None, None
@@ -53,8 +75,11 @@ class Scenario:
                 sizes[content] = size
         if not self.requests:
             raise InputError("there are no requests to replay")
+        self.unsized = sum(size is None for size in sizes.values()) if real_sizes else 0
         self.sizes = {content: 1.0 if size is None else size for content, size in sizes.items()}
         self.timed = first is not None and last is not None and last - first >= 1e-6 * intervals
+        if not self.timed and (self._price.varies or (self._backhaul and self._backhaul.varies)):
+            raise InputError("the trace has no times, so nothing can vary with the time of day")
         self.start, end = (first or 0.0, last or 0.0) if self.timed else (0.0, max(self.requests - 1, 1))
         self.dt = (end - self.start) / intervals
         self.warm_up = self.requests // WARM_UP_PARTS
@@ -72,4 +97,7 @@ class Scenario:
             yield time if timed and time is not None else row, content, spots[client % len(spots)]
 
     def interval(self, number: int) -> Interval:
-        return Interval(number, self.start + number * self.dt, self.dt)
+        time, geometry = self.start + number * self.dt, self.layout.geometry
+        backhaul = self._backhaul.mean(time, self.dt) if self._backhaul else None
+        rates = geometry.relative_rates(seed=number) if geometry else None
+        return Interval(number, time, self.dt, backhaul, self._price.mean(time, self.dt), rates)

@@ -19,8 +19,10 @@ class Decider(Protocol):
     def tick(self, tick: Tick) -> Decision: ...
 
 
-def tables_for(layout: Layout) -> Tables:
-    return precompute.solve(precompute.parse_config({"objective": "offload", "coverage": layout.coverage}))
+def tables_for(layout: Layout, coded: bool = True) -> Tables:
+    """Where fractions do not add up, a neighbour's part is no help, and each cell plans as if alone."""
+    coverage = layout.coverage if coded else [1.0]
+    return precompute.solve(precompute.parse_config({"objective": "offload", "coverage": coverage}))
 
 
 class Cell:
@@ -30,21 +32,34 @@ class Cell:
         self._decider, self._scenario = decider, scenario
         self.held: dict[ContentId, float] = {}
         self.heard: dict[ContentId, int] = {}
+        self.missed: dict[ContentId, float] = {}
         self.free = scenario.capacity
 
-    def tick(self, interval: Interval) -> float:
+    def keep(self, content: ContentId, fraction: float, size: float) -> None:
+        """Store this much of a miss, as far as there is room."""
+        kept = fraction if fraction * size <= self.free or not size else self.free / size
+        if kept > _DUST:
+            self.held[content] = min(1.0, self.held.get(content, 0.0) + kept)
+            self.free -= kept * size
+
+    def tick(self, interval: Interval, rate: float | None) -> float:
         """Report, carry out the decision, and return the bytes prefetched."""
         held, heard, scenario = self.held, self.heard, self._scenario
-        size_of = scenario.sizes.__getitem__
-        ids = list(heard)
-        requests = Requests(
-            ids, list(heard.values()), list(map(size_of, ids)) if scenario.real_sizes else None
-        )
-        storage = Storage(scenario.capacity, list(held), list(held.values()))
+        sizes = [scenario.sizes[content] for content in heard] if scenario.real_sizes else None
         decision = self._decider.tick(
-            Tick(seq=interval.number, time=interval.time, dt=interval.dt, storage=storage, requests=requests)
+            Tick(
+                seq=interval.number,
+                time=interval.time,
+                dt=interval.dt,
+                storage=Storage(scenario.capacity, list(held), list(held.values())),
+                requests=Requests(list(heard), list(heard.values()), sizes, list(self.missed.values())),
+                rate=rate,
+                backhaul=interval.backhaul,
+                prefetch_price=interval.prefetch_price,
+            )
         )
         heard.clear()
+        self.missed.clear()
         for amounts, sign in ((decision.discard, -1), (decision.prefetch, 1)):
             for content, fraction in zip(amounts.ids, amounts.fractions, strict=True):
                 level = held.pop(content, 0.0) + sign * fraction
@@ -64,30 +79,35 @@ class Cell:
 
 
 class MeanField(Policy):
-    def __init__(self, scenario: Scenario, deciders: Sequence[Decider]) -> None:
+    """A cell with the layout's mean radio rate reports `nominal_rate`, which is that of the tables."""
+
+    def __init__(self, scenario: Scenario, deciders: Sequence[Decider], nominal_rate: float) -> None:
         self._cells = [Cell(decider, scenario) for decider in deciders]
-        self._keeps_misses = scenario.keeps_misses
+        self._scenario, self._nominal_rate = scenario, nominal_rate
 
     @classmethod
     def in_process(cls, scenario: Scenario, tables: Tables | None = None) -> Self:
-        tables, settings = tables or tables_for(scenario.layout), Settings(keeps_misses=scenario.keeps_misses)
-        return cls(scenario, [Controller(tables, settings) for _ in range(scenario.layout.cells)])
+        tables = tables or tables_for(scenario.layout, scenario.coded)
+        settings = Settings(keeps_misses=scenario.keeps_misses)
+        controllers = [Controller(tables, settings) for _ in range(scenario.layout.cells)]
+        return cls(scenario, controllers, tables.header.rate)
 
     def held(self, content: ContentId, cells: Cells) -> Sequence[float]:
         return [self._cells[cell].held.get(content, 0.0) for cell in cells]
 
     def on_request(self, content: ContentId, size: float, cells: Cells, served: float) -> None:
-        share = (1 - served) / len(cells) if self._keeps_misses else 0.0
-        for number in cells:
-            cell = self._cells[number]
+        in_range, missed = [self._cells[number] for number in cells], 1.0 - served
+        for cell in in_range:
             cell.heard[content] = cell.heard.get(content, 0) + 1
-            if (
-                share
-                and (kept := share if share * size <= cell.free else cell.free / size if size else share)
-                > _DUST
-            ):
-                cell.held[content] = min(1.0, cell.held.get(content, 0.0) + kept)
-                cell.free -= kept * size
+            cell.missed[content] = cell.missed.get(content, 0.0) + missed
+        if missed and self._scenario.keeps_misses:
+            if not self._scenario.coded:
+                in_range = [max(in_range, key=lambda cell: cell.held.get(content, 0.0))]
+            for cell in in_range:
+                cell.keep(content, missed / len(in_range), size)
 
     def on_interval(self, interval: Interval) -> float:
-        return sum(cell.tick(interval) for cell in self._cells)
+        return sum(
+            cell.tick(interval, self._nominal_rate * interval.rates[number] if interval.rates else None)
+            for number, cell in enumerate(self._cells)
+        )

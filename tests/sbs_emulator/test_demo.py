@@ -1,3 +1,4 @@
+import json
 import re
 import signal
 import subprocess
@@ -28,6 +29,8 @@ def test_the_demo_beats_lru_and_gains_from_the_swap(tmp_path):
     assert process.returncode == 0, errors
     ours_before, ours_after, _, lru_after = map(float, re.findall(r"([\d.]+)%", output))
     assert ours_after > max(ours_before + 3, lru_after + 10)
+    assert (tmp_path / "out/demo/report.html").read_text().count("<img") == 4
+    assert json.loads((tmp_path / "out/demo/report.json").read_text())["cells"] == 8
     assert not any(agent.is_running() for agent in agents)
 
 

@@ -1,18 +1,18 @@
-import json
-
 import pytest
 
+import sbs_emulator
+from precompute import Radio
+from sbs_agent import Amounts, Decision, InputError
 from sbs_agent.feeds import Request
-from sbs_emulator.demand import Demand
+from sbs_emulator import Demand, Layout, Policy, Scenario, replay
+from sbs_emulator.daily import Daily, parse_by_hour
 from sbs_emulator.fleet import running_agents
-from sbs_emulator.layout import SINGLE_CELL, Layout
-from sbs_emulator.policies.base import Policy
+from sbs_emulator.layout import scatter
 from sbs_emulator.policies.mfg import MeanField
-from sbs_emulator.replay import replay
-from sbs_emulator.scenario import Scenario
-from tests.support import command, offload_tables
+from tests.support import offload_tables
 
 PAIR = Layout(2, ((0,), (0, 1), (1, 0)))
+FIVE = [Request(*row) for row in [(0, 0, 0, 2), (1, 0, 0, None), (2, 0, 1, 1), (3, 1, 1, 6), (4, 1, 2, None)]]
 
 
 class Fixed(Policy):
@@ -28,52 +28,99 @@ class Fixed(Policy):
         return 0.5
 
 
+class Listener:
+    def __init__(self):
+        self.ticks = []
+
+    def tick(self, tick):
+        self.ticks.append(tick)
+        return Decision(tick.seq, "", Amounts([], []), Amounts([], []))
+
+
 def test_scores_match_a_sum_by_hand():
-    rows = [(0, 0, 0, 2), (1, 0, 0, None), (2, 0, 1, 1), (3, 1, 1, 6), (4, 1, 2, None)]
-    score = replay(Scenario([Request(*row) for row in rows], PAIR, real_sizes=True, intervals=2), Fixed())
+    score = replay(Scenario(FIVE, PAIR, real_sizes=True, intervals=2), Fixed())
     assert score.offload == pytest.approx((0.6 * 2 + 2) / 16)
     assert score.net_offload == pytest.approx((0.6 * 2 + 2 - 2 * 0.5) / 16)
     assert score.request_offload == pytest.approx(1.6 / 4)
     assert score.overlap == pytest.approx(0.2 / 4)
+    assert score.prefetch == pytest.approx(1 / 16)
+    assert (score.peak_backhaul, score.peak_demand) == pytest.approx((6.5 / 2, 8 / 2))
 
 
 @pytest.mark.parametrize("keeps_misses", [False, True])
 def test_agent_processes_score_the_same_as_controllers(keeps_misses):
-    scenario = Scenario(Demand(PAIR, requests=4000), PAIR, keeps_misses=keeps_misses, intervals=50)
+    scenario = Scenario(Demand(requests=4000).on(PAIR), PAIR, keeps_misses=keeps_misses, intervals=50)
     tables = offload_tables(*PAIR.coverage)
     with running_agents(tables, 2, ["--keeps-misses"] * keeps_misses) as clients:
-        remote = replay(scenario, MeanField(scenario, clients))
+        remote = replay(scenario, MeanField(scenario, clients, tables.header.rate))
     assert remote == replay(scenario, MeanField.in_process(scenario, tables))
     assert remote.net_offload > 0.1
 
 
 def test_a_trace_with_one_time_is_cut_by_rows():
-    scenario = Scenario([Request(5.0, 1, None, None)] * 101, SINGLE_CELL, intervals=10)
+    scenario = Scenario([Request(5.0, 1, None, None)] * 101, Layout(), intervals=10)
     assert len(replay(scenario, Fixed()).timeline) == 11
 
 
-def test_the_command_scores_lru_exactly(tmp_path):
-    (tmp_path / "trace.csv").write_text("content\n" + "\n".join("abcabaccba"))
-    done = command(
-        "sbs-emulate", "replay", "trace.csv", "--capacity", 2, "--unit-sizes", "--json", cwd=tmp_path
+def test_under_one_cell_delivery_fractions_do_not_add_up():
+    score = replay(Scenario(FIVE, PAIR, coded=False, intervals=2), Fixed())
+    assert (score.offload, score.overlap) == pytest.approx((1.2 / 4, 0.6 / 4))
+
+
+@pytest.mark.parametrize(("coded", "held"), [(True, [[0.5], [0.5]]), (False, [[1.0], []])])
+def test_cells_report_what_they_missed_and_kept(coded, held):
+    scenario = Scenario([Request(time, "a", 1, None) for time in (0, 1, 10)], PAIR, coded=coded, intervals=1)
+    listeners = [Listener(), Listener()]
+    replay(scenario, MeanField(scenario, listeners, 1.0))
+    ticks = [listener.ticks[0] for listener in listeners]
+    assert [tick.storage.held for tick in ticks] == held
+    assert [(tick.requests.counts, tick.requests.missed, tick.rate) for tick in ticks] == [
+        ([2], [1], None)
+    ] * 2
+
+
+def test_simulated_rates_reach_the_cells_around_the_nominal_rate():
+    layout, listeners = scatter(6, Radio(), seed=0), [Listener() for _ in range(6)]
+    scenario = Scenario(Demand(requests=200).on(layout), layout, intervals=100)
+    replay(scenario, MeanField(scenario, listeners, 4.7))
+    rates = [tick.rate for listener in listeners for tick in listener.ticks]
+    assert sum(rates) / len(rates) == pytest.approx(4.7, rel=0.02)
+    assert len(set(rates)) == len(rates)
+
+
+def test_prefetching_keeps_to_the_hours_and_size_of_the_budget():
+    requests = Demand(requests=8000).on(Layout())
+    scenario = Scenario(
+        requests, Layout(), keeps_misses=False, intervals=96, backhaul={0: 0, 6: 0.002, 12: 0}
     )
-    result = json.loads(done.stdout)
-    assert (result["requests"], result["contents"]) == (10, 3)
-    assert result["policies"]["lru"]["offload"] == 2 / 8
-    assert 0 <= result["policies"]["mfg"]["offload"] <= 1
+    timeline = replay(scenario, MeanField.in_process(scenario, offload_tables())).timeline
+    assert not any(tally.prefetched for tally in timeline[:22] + timeline[50:94])
+    assert max(tally.prefetched for tally in timeline) == pytest.approx(0.002 * scenario.dt)
 
 
-@pytest.mark.parametrize(
-    ("arguments", "named"),
-    [
-        (["absent.csv"], "absent.csv"),
-        (["trace.csv", "--policy", "lur"], "lur"),
-        (["trace.csv", "--layout", "bad.json"], "spot 0"),
-    ],
-)
-def test_bad_input_gets_one_message(arguments, named, tmp_path):
-    (tmp_path / "trace.csv").write_text("content\n1\n2\n")
-    (tmp_path / "bad.json").write_text('{"cells": 1, "spots": [[1]]}')
-    done = command("sbs-emulate", "replay", *arguments, cwd=tmp_path)
-    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
-    assert named in done.stderr
+def test_the_price_of_the_hour_reaches_the_cells():
+    requests, listener = [Request(3600 * hour, 1, 0, None) for hour in (0, 4)], Listener()
+    scenario = Scenario(requests, Layout(), intervals=4, prefetch_price=parse_by_hour("", "1=0, 02:30=1"))
+    replay(scenario, MeanField(scenario, [listener], 1.0))
+    assert [tick.prefetch_price for tick in listener.ticks] == [0, 0.5, 1, 1]
+
+
+def test_a_daily_amount_averages_over_midnight_and_whole_days():
+    night = Daily("price", {22: 3.0, 4: 1.0})
+    assert night.mean(1e9 + 123, 3 * 86_400) == pytest.approx(1.5)
+    assert night.mean(-3 * 3600, 8 * 3600) == pytest.approx((1 + 6 * 3 + 1) / 8)
+
+
+def test_a_policy_cannot_overspend_the_backhaul():
+    with pytest.raises(RuntimeError, match="Fixed prefetched"):
+        replay(Scenario(FIVE, PAIR, intervals=2, backhaul=0.1), Fixed())
+
+
+def test_requests_that_can_be_read_only_once_are_refused():
+    with pytest.raises(InputError, match="more than once"):
+        Scenario(iter(FIVE), PAIR)
+
+
+def test_the_public_names_are_these():
+    names = "Demand Interval Layout Policy Scenario Score load_layout replay"
+    assert sbs_emulator.__all__ == names.split()

@@ -1,0 +1,53 @@
+"""Amounts that vary with the time of day."""
+
+import re
+from collections.abc import Mapping
+
+from sbs_agent import InputError
+from sbs_agent.control.observations import MAX_AMOUNT
+
+HOUR, DAY = 3600, 86_400
+ByHour = float | Mapping[float, float]
+
+
+class Daily:
+    """A constant, or the value from each hour (UTC) on. The day's last value holds past midnight."""
+
+    def __init__(self, name: str, values: ByHour) -> None:
+        steps = sorted(values.items()) if isinstance(values, Mapping) else [(0.0, values)]
+        if not steps or not all(0 <= hour < 24 and 0 <= value <= MAX_AMOUNT for hour, value in steps):
+            raise InputError(f"the {name} needs values from 0 to {MAX_AMOUNT:g}, at hours before 24:00")
+        ends = [hour for hour, _ in steps[1:]] + [steps[0][0] + 24]
+        self._spans = [
+            (hour * HOUR, (end - hour) * HOUR, value) for (hour, value), end in zip(steps, ends, strict=True)
+        ]
+        self.varies = len({value for _, value in steps}) > 1
+
+    def mean(self, time: float, dt: float) -> float:
+        """The mean over the `dt` seconds from `time`."""
+        if not self.varies:
+            return self._spans[0][2]
+        total = 0.0
+        for start, length, value in self._spans:
+            since = (time - start) % DAY
+            days, until = divmod(since + dt, DAY)
+            total += value * (days * length + min(until, length) - min(since, length))
+        return min(max(total / dt, 0.0), MAX_AMOUNT)
+
+
+def parse_by_hour(flag: str, text: str) -> ByHour:
+    """Read `0.5`, or `01:00=0,06:30=1`."""
+    try:
+        if "=" not in text:
+            return float(text)
+        steps = {}
+        for step in text.split(","):
+            clock = re.fullmatch(r"\s*(\d\d?)(?::([0-5]\d))?\s*=(.*)", step)
+            if not clock or (hour := int(clock[1]) + int(clock[2] or 0) / 60) in steps:
+                raise ValueError(step)
+            steps[hour] = float(clock[3])
+    except ValueError:
+        raise InputError(
+            f"{flag} takes a number, or one for each time of day as in 01:00=0,06:30=1, not {text[:60]!r}"
+        ) from None
+    return steps

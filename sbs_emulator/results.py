@@ -1,0 +1,81 @@
+"""What a run found, in words, as a table and as JSON."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sbs_agent import Tables
+from sbs_emulator.scenario import Scenario
+from sbs_emulator.scoring import Score, Tally, total
+
+MAX_POINTS = 100
+_SHARES = {
+    "net_offload": "net offload",
+    "offload": "offload",
+    "request_offload": "by requests",
+    "prefetch": "prefetch",
+    "overlap": "overlap",
+}
+
+
+@dataclass(frozen=True)
+class Results:
+    """`tables` are those that `mfg` ended on, and `swap_at` the interval at which it was given them."""
+
+    source: str
+    scenario: Scenario
+    scores: dict[str, Score]
+    tables: Tables | None = None
+    swap_at: int | None = None
+
+    def setting(self) -> str:
+        scenario, layout = self.scenario, self.scenario.layout
+        disk = f"{scenario.capacity:,.15g} {'bytes' if scenario.real_sizes else 'contents'}"
+        cells = (
+            f"{layout.cells:,} cells hold {disk} each. On average a user reaches {layout.mean_in_range:.1f}"
+        )
+        return (
+            f"{scenario.requests:,} requests for {len(scenario.sizes):,} contents, from {self.source}.\n"
+            f"{cells if layout.cells > 1 else f'One cell holds {disk}'}."
+        )
+
+    def table(self) -> list[list[str]]:
+        rows = [["policy", *_SHARES.values(), "peak backhaul"]]
+        for name, score in self.scores.items():
+            peak = f"{score.peak_backhaul / score.peak_demand:.1%}" if score.peak_demand else "-"
+            rows.append([name, *(f"{getattr(score, key):.1%}" for key in _SHARES), peak])
+        return rows
+
+    def series(self, name: str) -> list[tuple[float, Tally]]:
+        """The timeline in at most MAX_POINTS steps, each with its middle as an offset from the start."""
+        timeline, intervals = self.scores[name].timeline, self.scenario.intervals
+        points = min(MAX_POINTS, intervals)
+        starts = [point * intervals // points for point in range(points)]
+        return [
+            ((start + end) / 2 * self.scenario.dt, total(timeline[start : end if end < intervals else None]))
+            for start, end in zip(starts, [*starts[1:], intervals], strict=True)
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        scenario, keys = self.scenario, [*_SHARES, "peak_backhaul", "peak_demand"]
+        return {
+            "requests": scenario.requests,
+            "contents": len(scenario.sizes),
+            "cells": scenario.layout.cells,
+            "capacity": scenario.capacity,
+            "coverage": scenario.layout.coverage,
+            "policies": {name: {key: getattr(s, key) for key in keys} for name, s in self.scores.items()},
+        }
+
+    def timelines(self) -> dict[str, list[dict[str, float]]]:
+        return {
+            name: [
+                {
+                    "time": time,
+                    "requested": step.requested,
+                    "served": step.served,
+                    "prefetched": step.prefetched,
+                }
+                for time, step in self.series(name)
+            ]
+            for name in self.scores
+        }
