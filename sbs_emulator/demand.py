@@ -2,7 +2,8 @@
 
 A content requested n times out of N before this period has the mean (n - nu) / (N + theta). The rest,
 (theta + nu K) / (N + theta) for K such contents, goes to newcomers, which share it by the same process.
-Popularity over its mean is an Ornstein-Uhlenbeck process around 1, reflected into [0, 2].
+Once a content has a mean, its popularity over that mean is an Ornstein-Uhlenbeck process around 1,
+reflected into [0, 2].
 """
 
 import math
@@ -23,16 +24,16 @@ class Restaurant:
 
     def __init__(self, theta: float, nu: float) -> None:
         self._theta, self._nu = theta, nu
-        self.tables = self._old_tables = self._old_joiners = 0
+        self.tables = self.old_tables = self._old_joiners = 0
         self._joiners: list[int] = []
         self._new_joiners: list[int] = []  # At tables opened in this period.
 
     def start_period(self) -> None:
-        self._old_tables, self._old_joiners, self._new_joiners = self.tables, len(self._joiners), []
+        self.old_tables, self._old_joiners, self._new_joiners = self.tables, len(self._joiners), []
 
     def choose(self, rng: random.Random) -> int:
         """A table, or the number of tables for an empty one."""
-        old = self._old_tables
+        old = self.old_tables
         table = self._draw(rng, self._joiners, self._old_joiners, range(old), self._theta)
         if table < old:
             return table
@@ -44,7 +45,7 @@ class Restaurant:
             self.tables += 1
             return
         self._joiners.append(table)
-        if table >= self._old_tables:
+        if table >= self.old_tables:
             self._new_joiners.append(table)
 
     def _draw(self, rng: random.Random, joiners: list[int], joined: int, tables: range, theta: float) -> int:
@@ -111,7 +112,7 @@ class _Stream:
             restaurant = restaurants[taste]
             table = restaurant.choose(rng)
             content = table * (common + 1) + taste
-            if 2 * rng.random() < (swings.factor(content, time) if table < restaurant.tables else 1):
+            if 2 * rng.random() < (swings.factor(content, time) if table < restaurant.old_tables else 1):
                 restaurant.seat(table)
                 made += 1
                 yield Request(time * demand.period, content, spot, None)

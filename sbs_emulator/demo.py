@@ -20,7 +20,7 @@ STORY = f"""\
 Each of the {CELLS} cells ran a real agent process. The agents began on tables that ignore
 their neighbours. Mid-run, with no restart, they were swapped to tables that let cells
 with overlapping coverage hold different parts of the popular contents.
-Savings are net of all that was prefetched."""
+Savings are net of all that was prefetched, including the burst that follows the swap."""
 
 
 class _SwappingMidRun(MeanField):

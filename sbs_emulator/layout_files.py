@@ -51,7 +51,7 @@ def load_layout(path: PathLike, radius: float | None = None) -> Layout:
 
 
 def _from_json(content: str) -> Layout:
-    file = msgspec.json.decode(content, type=_LayoutFile)
+    file = msgspec.json.decode(content, type=_LayoutFile, strict=False)
     if file.spots is not None and file.radio is None:
         return Layout(file.cells, file.spots)
     if file.radio is not None and file.spots is None:

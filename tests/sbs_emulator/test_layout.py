@@ -21,6 +21,10 @@ def load(tmp_path):
     return load
 
 
+def test_whole_numbers_may_have_a_point_or_quotes(load):
+    assert load('{"cells": 2.0, "spots": [["1", 0]]}').spots == ((1, 0),)
+
+
 def test_densities_give_poisson_coverage(load):
     layout = load(json.dumps({"cells": 2000, "radio": {"cell_density": 3 / (math.pi * 400), "radius": 20}}))
     poisson = stats.poisson.pmf(range(1, 7), 3) / (1 - math.exp(-3))
