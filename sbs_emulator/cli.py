@@ -170,7 +170,8 @@ def _demand(text: str | None) -> Demand:
 
 def _compare(source: str, scenario: Scenario, names: list[str], tables: Tables | None) -> Results:
     tables = (tables or tables_for(scenario.layout, scenario.coded)) if "mfg" in names else None
-    makers = dict(POLICIES, mfg=partial(MeanField.in_process, tables=tables))
+    makers = POLICIES.copy()
+    makers["mfg"] = partial(MeanField.in_process, tables=tables)
     scores = {}
     for name in names:
         with console.progress_bar(name) as progress:

@@ -33,14 +33,14 @@ class Cell:
         self.held: dict[ContentId, float] = {}
         self.heard: dict[ContentId, int] = {}
         self.missed: dict[ContentId, float] = {}
-        self.free = scenario.capacity
+        self._used = 0.0
 
     def keep(self, content: ContentId, fraction: float, size: float) -> None:
         """Store this much of a miss, as far as there is room."""
-        kept = fraction if fraction * size <= self.free or not size else self.free / size
+        kept = min(fraction, (self._scenario.capacity - self._used) / size) if size else fraction
         if kept > _DUST:
             self.held[content] = min(1.0, self.held.get(content, 0.0) + kept)
-            self.free -= kept * size
+            self._used += kept * size
 
     def tick(self, interval: Interval, rate: float | None) -> float:
         """Report, carry out the decision, and return the bytes prefetched."""
@@ -65,9 +65,9 @@ class Cell:
                 level = held.pop(content, 0.0) + sign * fraction
                 if level > _DUST:
                     held[content] = min(level, 1.0)
-        self.free = scenario.capacity - self._bytes(list(held), list(held.values()))
-        if self.free < -SLACK * scenario.capacity:
-            raise RuntimeError(f"decision {decision.seq} overfills the disk by {-self.free} bytes")
+        self._used = self._bytes(list(held), list(held.values()))
+        if self._used > scenario.capacity * (1 + SLACK):
+            raise RuntimeError(f"decision {decision.seq} overfills the disk with {self._used} bytes")
         return self._bytes(decision.prefetch.ids, decision.prefetch.fractions)
 
     def _bytes(self, ids: list[ContentId], fractions: list[float]) -> float:
