@@ -10,7 +10,6 @@ from msgspec import Meta
 from sbs_agent.arrays import Floats, Indices
 from sbs_agent.control import pruning
 from sbs_agent.control.horizon import HorizonPlanner
-from sbs_agent.control.levels import Levels, levels_of
 from sbs_agent.control.memory import Memory
 from sbs_agent.control.observations import (
     MAX_LIST_LENGTH,
@@ -29,8 +28,8 @@ from sbs_agent.control.observations import (
     Storage,
     Tick,
 )
-from sbs_agent.control.offload import horizons_at, plan_offload, unit_at
-from sbs_agent.control.plan import Situation
+from sbs_agent.control.offload import OffloadPlanner
+from sbs_agent.control.plan import Outcome, Situation
 from sbs_agent.control.tracker import Forecast, Tracker
 from sbs_agent.errors import InputError
 from sbs_agent.tables import Tables
@@ -54,6 +53,7 @@ class Controller:
         self._report: Report | None = None
         self._probe: Popularity | None = None
         self._reported = False  # Since the last decision.
+        self._missed_known = False  # For every request since then.
         self._disk_use = (0.0, 0.0)
         self._recall(Memory(Tracker(self._settings.forgetting)))
 
@@ -77,8 +77,11 @@ class Controller:
     def swap(self, tables: Tables) -> None:
         """Use these tables from the next decision on. The tracker keeps its memory."""
         header = tables.header
-        paper = header.objective == "paper"
-        self._planner = HorizonPlanner(tables, self._settings.period) if paper else levels_of(tables)
+        self._planner = (
+            HorizonPlanner(tables, self._settings.period)
+            if header.objective == "paper"
+            else OffloadPlanner(tables, self._memory, self._settings.keeps_misses)
+        )
         self._tables = tables
         self._tracker.theta, self._tracker.nu = header.theta, header.nu
         self._listed = [game.id for game in header.games[: header.listed]]
@@ -91,6 +94,8 @@ class Controller:
         self._tracker.hear(slots, counts)
         if requests.missed is not None:
             np.add.at(self._catalogue.missed, slots, requests.missed)
+        elif requests.ids:
+            self._missed_known = False
         self._forget_excess()
 
     def report(self, report: Report) -> None:
@@ -158,9 +163,10 @@ class Controller:
         if probe:
             catalogue.activate(catalogue.enrol(probe.ids))
         active = catalogue.active
-        heard, before = catalogue.heard[active], catalogue.expected[active]
+        missed = catalogue.missed[active] if self._missed_known else None
+        outcome = Outcome(catalogue.expected[active], catalogue.heard[active], missed)
         elapsed = dt if self._memory.time is None or time <= self._memory.time else time - self._memory.time
-        horizons = horizons_at(self._memory.step) if isinstance(self._planner, Levels) else (0.0, 0.0)
+        horizons = self._planner.horizons if isinstance(self._planner, OffloadPlanner) else (0.0, 0.0)
         forecast = self._tracker.close_interval(elapsed / dt, horizons)
         self._share_unseen(forecast, active)
         if probe:
@@ -169,7 +175,7 @@ class Controller:
             forecast.evidence[probed >= 0] = 1e12
         situation = Situation(
             forecast,
-            held=catalogue.held[active] if self._reported else before,
+            held=catalogue.held[active] if self._reported else outcome.began_with,
             size=catalogue.size[active],
             capacity=report.storage.capacity,
             budget=math.inf if report.backhaul is None else report.backhaul * dt,
@@ -178,28 +184,17 @@ class Controller:
         if isinstance(self._planner, HorizonPlanner):
             discard, prefetch = self._planner.plan(situation, self._positions(self._listed, active), time, dt)
         else:
-            discard, prefetch = self._plan_offload(self._planner, situation, report.prefetch_price)
-            if self._settings.keeps_misses and self._reported:
-                self._memory.room.learn(situation, before, heard, discard, unit_at(self._memory.step))
+            price = self._settings.prefetch_price if report.prefetch_price is None else report.prefetch_price
+            discard, prefetch = self._planner.plan(situation, outcome if self._reported else None, price)
         catalogue.expected[active] = np.maximum(situation.held - discard, 0) + prefetch
         catalogue.missed[active] = 0.0
-        self._memory.time, self._reported = time, False
+        self._memory.time, self._reported, self._missed_known = time, False, True
         self._memory.decision = Decision(
             seq, self._tables.digest, self._amounts(prefetch), self._amounts(discard)
         )
         pruning.rest_hopeless(self._tracker, self._listed, situation)
         self._forget_excess()
         return self._memory.decision
-
-    def _plan_offload(
-        self, levels: Levels, situation: Situation, price: float | None
-    ) -> tuple[Floats, Floats]:
-        memory, room, most_hits = self._memory, 0.0, math.inf
-        if self._settings.keeps_misses:
-            room, most_hits = memory.room.share * situation.capacity, memory.room.misses_until_kept
-        price = self._settings.prefetch_price if price is None else price
-        discard, prefetch, memory.step = plan_offload(levels, situation, memory.step, price, room, most_hits)
-        return discard, prefetch
 
     def _amounts(self, fractions: Floats) -> Amounts:
         chosen = fractions.nonzero()[0]

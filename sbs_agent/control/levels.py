@@ -15,11 +15,12 @@ from sbs_agent.arrays import Flags, Floats, Indices, bracket
 from sbs_agent.control.law import barrier_price, download_rate
 from sbs_agent.tables import Tables
 
-STEPS = 16  # Grid points for each doubling.
+STEPS, RATIO_STEPS = 16, 4  # Grid points for each doubling of the mean, and of x / mean.
+LOWEST_STEP, FIRST_STEP, HIGHEST_STEP = -80 * STEPS, -10 * STEPS, 30 * STEPS
 
 
 class Levels:
-    """`keep` and `fill(rate)` are flat grids. Cell `row + column` holds one level."""
+    """`keep` and `fill(rate)` are grids of fractions held, indexed flat by `row + column`."""
 
     def __init__(self, tables: Tables) -> None:
         self._header, self._ratios, self._overlap = tables.header, tables.x, tables.overlap
@@ -32,13 +33,14 @@ class Levels:
         self.keep = self._refine(self._v_q > 0)
         self.width = self.keep.shape[1]
         self.keep[:, -1] = 1.0  # Storage that nobody else wants is never given up.
+        self.steady_row = int(self.rows(np.clip([1.0], tables.x[0], tables.x[-1]))[0]) // self.width
         self._fill = lru_cache(maxsize=64)(self._find_fill)
 
     def fill(self, rate: float) -> Floats:
         return self._fill(round(STEPS * math.log2(max(rate / self._header.rate, 1e-12))))
 
     def rows(self, ratio: Floats) -> Indices:
-        return np.asarray(np.rint(STEPS * np.log2(ratio / self.lowest_ratio)) * self.width, np.intp)
+        return np.asarray(np.rint(RATIO_STEPS * np.log2(ratio / self.lowest_ratio)) * self.width, np.intp)
 
     def columns(self, mean: Floats) -> Indices:
         """Unclipped, so that dividing `mean` by 2 ** (k / STEPS) is subtracting k."""
@@ -57,8 +59,8 @@ class Levels:
     def _refine(self, going_on: Flags) -> Floats:
         """The last level up to which `going_on` holds, interpolated over (ratio, mean)."""
         levels = self._held[np.logical_and.accumulate(going_on, axis=2).sum(axis=2)]
-        for nodes in (self._means, self._ratios):
-            axis = STEPS * np.log2(nodes / nodes[0])
+        for nodes, steps in ((self._means, STEPS), (self._ratios, RATIO_STEPS)):
+            axis = steps * np.log2(nodes / nodes[0])
             below, weight = bracket(axis, np.arange(math.ceil(axis[-1]) + 2.0))
             levels = levels[below].T * (1 - weight) + levels[below + 1].T * weight
         levels = np.ascontiguousarray(levels.T)

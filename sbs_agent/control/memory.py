@@ -8,10 +8,11 @@ import numpy as np
 
 from sbs_agent.archive import expect
 from sbs_agent.arrays import Array
+from sbs_agent.control.levels import FIRST_STEP, HIGHEST_STEP, LOWEST_STEP
 from sbs_agent.control.observations import ContentId, Decision, Seconds
-from sbs_agent.control.offload import FIRST_STEP, HIGHEST_STEP, LOWEST_STEP
 from sbs_agent.control.room import Room
 from sbs_agent.control.tracker import HALF_LIVES, Tracker
+from sbs_agent.control.usefulness import BANDS, Usefulness
 from sbs_agent.errors import InputError
 from sbs_agent.tables import NonNegative
 
@@ -44,6 +45,7 @@ class Snapshot:
 class Memory:
     tracker: Tracker
     room: Room = field(default_factory=Room)
+    usefulness: Usefulness = field(default_factory=Usefulness)
     step: int = FIRST_STEP
     rate: float | None = None
     run: ContentId | None = None
@@ -60,6 +62,8 @@ class Memory:
             "totals": tracker.totals.copy(),
             "moments": tracker.blend.moments.copy(),
             "weights": tracker.blend.weights.copy(),
+            "band_heard": self.usefulness.heard.copy(),
+            "band_missing": self.usefulness.missing.copy(),
         }
         room, senders = msgspec.structs.replace(self.room), dict(self.senders)
         header = Snapshot.Header(room, self.step, self.rate, self.run, self.time, self.decision, senders)
@@ -88,4 +92,7 @@ class Memory:
         tracker.totals = expect(arrays, "totals", (memories,), 0, 1e40).astype(float)
         tracker.blend.weights = expect(arrays, "weights", (memories,), 0, _HUGE).astype(float)
         tracker.blend.moments = expect(arrays, "moments", (memories, memories + 1), 0, _HUGE).astype(float)
-        return cls(tracker, **msgspec.structs.asdict(header))
+        usefulness = Usefulness()
+        usefulness.heard = expect(arrays, "band_heard", (BANDS,), 0, 1e9).astype(float)
+        usefulness.missing = np.minimum(expect(arrays, "band_missing", (BANDS,), 0, 1e9), usefulness.heard)
+        return cls(tracker, usefulness=usefulness, **msgspec.structs.asdict(header))

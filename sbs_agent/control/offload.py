@@ -4,71 +4,99 @@ The unit is the share of requests at which a byte just pays for its storage. It 
 `step` on the grid of `Levels`: unit = 2 ** (step / STEPS).
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from sbs_agent.arrays import Floats
-from sbs_agent.control.levels import STEPS, Levels
-from sbs_agent.control.plan import Situation, enforce
+from sbs_agent.control.levels import HIGHEST_STEP, LOWEST_STEP, STEPS, levels_of
+from sbs_agent.control.memory import Memory
+from sbs_agent.control.plan import Outcome, Situation, enforce
+from sbs_agent.tables import Tables
 
 LEAST_SHARE = 2.0**-40
-LOWEST_STEP, FIRST_STEP, HIGHEST_STEP = -80 * STEPS, -10 * STEPS, 30 * STEPS
-# The game's time is 1 / unit requests. The mean looks a content's life ahead, and x one unit of time.
+# One unit of the game's time is 1 / unit requests. The mean and x look this many of them ahead.
 MEAN_AHEAD, X_AHEAD = 4.0, 1.0
 # A byte is credited with STAY times the requests behind its forecast, less CAUTION standard deviations.
 STAY, CAUTION = 3.0, 0.4
+CORRECT_EVERY = 16  # Ticks.
 
 
-def unit_at(step: int) -> float:
-    return float(2 ** (step / STEPS))
+class OffloadPlanner:
+    def __init__(self, tables: Tables, memory: Memory, keeps_misses: bool) -> None:
+        self._levels, self._memory, self._keeps_misses = levels_of(tables), memory, keeps_misses
+        self._keep = self._fill = self._uncorrected_fill = self._levels.keep
+        self._ticks = 0
+
+    @property
+    def horizons(self) -> tuple[float, float]:
+        """How many requests ahead the tracker's mean and x must look."""
+        unit = _unit_at(self._memory.step)
+        return MEAN_AHEAD / unit, X_AHEAD / unit
+
+    def plan(self, situation: Situation, outcome: Outcome | None, price: float) -> tuple[Floats, Floats]:
+        """The fractions to discard and prefetch."""
+        memory, room = self._memory, self._memory.room
+        if outcome and outcome.missed is not None:
+            memory.usefulness.learn(outcome, outcome.missed)
+        self._correct_levels(situation.rate)
+        if not self._keeps_misses:
+            return self._fill_disk(situation, price, situation.capacity, math.inf)
+        space = (1 - room.share) * situation.capacity
+        discard, prefetch = self._fill_disk(situation, price, space, room.misses_until_kept)
+        if outcome:
+            room.learn(situation, outcome, discard, _unit_at(memory.step))
+        return discard, prefetch
+
+    def _correct_levels(self, rate: float) -> None:
+        levels, usefulness, fill = self._levels, self._memory.usefulness, self._levels.fill(rate)
+        due = self._ticks % CORRECT_EVERY == 0
+        self._ticks += 1
+        if due:
+            self._keep = usefulness.correct(levels.keep, levels.steady_row)
+        if due or fill is not self._uncorrected_fill:
+            self._fill, self._uncorrected_fill = usefulness.correct(fill, levels.steady_row), fill
+
+    def _fill_disk(
+        self, situation: Situation, price: float, space: float, most_hits: float
+    ) -> tuple[Floats, Floats]:
+        """Use `space` bytes, crediting a prefetched byte with at most `most_hits`."""
+        levels, forecast, held, size = self._levels, situation.forecast, situation.held, situation.size
+        x = np.maximum(forecast.x, LEAST_SHARE)
+        # A burst or lull beyond the tables' range moves the content to another class.
+        mean = np.minimum(np.maximum(forecast.mean, x / levels.highest_ratio), x / levels.lowest_ratio)
+        rows, columns = levels.rows(x / mean), levels.columns(mean)
+
+        def kept(step: int) -> Floats:
+            return np.minimum(held, levels.look_up(self._keep, rows, columns - step))
+
+        hits = np.minimum(STAY * (forecast.evidence - CAUTION * np.sqrt(forecast.evidence)), most_hits)
+        paying = (hits > price).nonzero()[0]
+        paying_rows, paying_columns = rows[paying], columns[paying]
+        paying_mean, paying_held = mean[paying], held[paying]
+        toll = price * paying_mean / hits[paying]  # The price, spread over the byte's stay.
+
+        def fetched(step: int) -> Floats:
+            amounts = np.zeros(len(held))
+            if len(paying):
+                by_law = levels.look_up(self._fill, paying_rows, paying_columns - step)
+                after_toll = levels.columns(paying_mean / (_unit_at(step) + toll))
+                by_price = levels.look_up(self._keep, paying_rows, after_toll)
+                amounts[paying] = np.maximum(np.minimum(by_law, by_price) - paying_held, 0)
+            return amounts
+
+        step, target = _fit(lambda step: kept(step) + fetched(step), self._memory.step, space, size)
+        if np.maximum(target - held, 0) @ size > situation.budget:
+            # Best value first: raise the bar for prefetches alone, then make way for just those.
+            _, prefetch = _fit(fetched, step, situation.budget, size)
+            step, target = _fit(lambda step: kept(step) + prefetch, step, space, size)
+        self._memory.step, change = step, target - held
+        return enforce(situation, np.maximum(-change, 0), np.maximum(change, 0), x)
 
 
-def horizons_at(step: int) -> tuple[float, float]:
-    """How many requests ahead the tracker's mean and x must look, for the tables' scale of time."""
-    return MEAN_AHEAD / unit_at(step), X_AHEAD / unit_at(step)
-
-
-def plan_offload(
-    levels: Levels, situation: Situation, step: int, price: float, room: float, most_hits: float
-) -> tuple[Floats, Floats, int]:
-    """The fractions to discard and prefetch that leave `room` bytes free, and the unit's new step.
-
-    A prefetched byte is credited with at most `most_hits`.
-    """
-    forecast, held, size = situation.forecast, situation.held, situation.size
-    x = np.maximum(forecast.x, LEAST_SHARE)
-    # A burst or lull beyond the tables' range moves the content to another class.
-    mean = np.minimum(np.maximum(forecast.mean, x / levels.highest_ratio), x / levels.lowest_ratio)
-    rows, columns = levels.rows(x / mean), levels.columns(mean)
-
-    def kept(step: int) -> Floats:
-        return np.minimum(held, levels.look_up(levels.keep, rows, columns - step))
-
-    hits = np.minimum(STAY * (forecast.evidence - CAUTION * np.sqrt(forecast.evidence)), most_hits)
-    paying = (hits > price).nonzero()[0]
-    fill = levels.fill(situation.rate)
-    paying_rows, paying_columns = rows[paying], columns[paying]
-    paying_mean, paying_held = mean[paying], held[paying]
-    toll = price * paying_mean / hits[paying]  # The price, spread over the byte's stay.
-
-    def fetched(step: int) -> Floats:
-        amounts = np.zeros(len(held))
-        if len(paying):
-            by_law = levels.look_up(fill, paying_rows, paying_columns - step)
-            after_toll = levels.columns(paying_mean / (unit_at(step) + toll))
-            by_price = levels.look_up(levels.keep, paying_rows, after_toll)
-            amounts[paying] = np.maximum(np.minimum(by_law, by_price) - paying_held, 0)
-        return amounts
-
-    space = situation.capacity - room
-    step, target = _fit(lambda step: kept(step) + fetched(step), step, space, size)
-    if np.maximum(target - held, 0) @ size > situation.budget:
-        # Best value first: raise the bar for prefetches alone, then make way for just those.
-        _, prefetch = _fit(fetched, step, situation.budget, size)
-        step, target = _fit(lambda step: kept(step) + prefetch, step, space, size)
-    change = target - held
-    return *enforce(situation, np.maximum(-change, 0), np.maximum(change, 0), x), step
+def _unit_at(step: int) -> float:
+    return math.exp2(step / STEPS)
 
 
 def _fit(fractions_at: Callable[[int], Floats], start: int, limit: float, size: Floats) -> tuple[int, Floats]:

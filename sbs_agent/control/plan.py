@@ -22,6 +22,15 @@ class Situation:
     rate: float
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """The interval that has just ended, for the same contents. `missed` is None unless always given."""
+
+    began_with: Floats
+    heard: Floats
+    missed: Floats | None
+
+
 def enforce(situation: Situation, discard: Floats, prefetch: Floats, value: Floats) -> tuple[Floats, Floats]:
     """Fit amounts to [0, 1], the disk and the backhaul. Bytes of least `value` give way first."""
     held, size = situation.held, situation.size

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from sbs_agent.arrays import Floats
-from sbs_agent.control.plan import Situation
+from sbs_agent.control.plan import Outcome, Situation
 
 LEAST_SHARE, MOST_SHARE = 0.002, 0.9
 PACE = 0.1
@@ -37,11 +37,9 @@ class Room(msgspec.Struct):
         """The most that a prefetch can save, since a miss that finds room fetches the content anyway."""
         return 1 / (1.001 - self.overflow) - 0.01
 
-    def learn(
-        self, situation: Situation, before: Floats, heard: Floats, discard: Floats, unit: float
-    ) -> None:
-        """Take in an interval that began with `before` held, and the `discard` that follows it."""
-        held, size = situation.held, situation.size
+    def learn(self, situation: Situation, outcome: Outcome, discard: Floats, unit: float) -> None:
+        """Take in an interval, and the `discard` that follows it."""
+        held, size, before, heard = situation.held, situation.size, outcome.began_with, outcome.heard
         arrived = np.maximum(held - before, 0)
         stayed = np.maximum(arrived - discard, 0)
         x = np.maximum(situation.forecast.x, unit)

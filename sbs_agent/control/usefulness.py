@@ -1,0 +1,54 @@
+"""Learning from `missed` how often one more byte would have helped this cell's own users.
+
+The tables hold the answer for the average cell. One at the edge of a cluster has fewer neighbours than that,
+and one in the middle has more. The chance that a byte helps multiplies its popularity, so the ratio of the
+measured chance to the tables' moves each band of storage along the tables' axis of popularity.
+"""
+
+import numpy as np
+
+from sbs_agent.arrays import Floats
+from sbs_agent.control.levels import STEPS
+from sbs_agent.control.plan import Outcome
+
+# With k cells in range, a byte stops helping when each holds 1 / k.
+EDGES = np.array([0, 1 / 8, 1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1])
+BANDS = len(EDGES) - 1
+EDGE_SLACK = 0.01
+LEAST_MISS = 0.02
+TRUST_AFTER = 50.0  # Observations of a band that weigh as much as the tables.
+MEMORY = 5000.0  # Observations of a band.
+
+
+class Usefulness:
+    """Per band of the fraction held: how often a content was heard, and how often a request missed."""
+
+    def __init__(self) -> None:
+        self.heard: Floats = np.zeros(BANDS)
+        self.missing: Floats = np.zeros(BANDS)
+
+    def learn(self, outcome: Outcome, missed: Floats) -> None:
+        held = outcome.began_with
+        telling = ((outcome.heard >= 1) & (held > 0) & (held < 1 - EDGE_SLACK)).nonzero()[0]
+        bands = EDGES.searchsorted(held[telling] + EDGE_SLACK) - 1
+        # `missed` is a sum, and says only whether any request missed. Expect how many of them did.
+        chance = ((self.missing + 1) / (self.heard + 2))[bands]
+        missing = (missed[telling] > LEAST_MISS) * chance / (1 - (1 - chance) ** outcome.heard[telling])
+        observations = np.bincount(bands, minlength=BANDS)
+        fade = np.exp(observations / -MEMORY)
+        self.heard = fade * self.heard + observations
+        self.missing = fade * self.missing + np.bincount(bands, missing, BANDS)
+
+    def correct(self, grid: Floats, steady_row: int) -> Floats:
+        """A grid of `Levels`, with each band moved to where the measured chance puts it."""
+        width = grid.shape[1]
+        worth_holding = grid[steady_row].searchsorted((EDGES[:-1] + EDGES[1:]) / 2)
+        implied = 2 ** ((worth_holding[0] - worth_holding) / STEPS)
+        chances = (self.missing + TRUST_AFTER * implied) / (self.heard + TRUST_AFTER)
+        shifts = np.rint(STEPS * np.log2(chances / implied)).astype(np.intp)
+        if not shifts.any():
+            return grid
+        moved = grid[:, (np.arange(width) + shifts[:, None]).clip(0, width - 2)]
+        levels = (moved - EDGES[:-1, None]).clip(0, np.diff(EDGES)[:, None]).sum(axis=1)
+        levels[:, 0], levels[:, -1] = grid[:, 0], grid[:, -1]
+        return np.ascontiguousarray(levels)
