@@ -1,8 +1,8 @@
 """Write a caching policy, and score it on emulated cells."""
 
+from precompute.layout import Layout
+from precompute.layout_files import load_layout
 from sbs_emulator.demand import Demand
-from sbs_emulator.layout import Layout
-from sbs_emulator.layout_files import load_layout
 from sbs_emulator.policies.base import Policy
 from sbs_emulator.scenario import Interval, Scenario
 from sbs_emulator.scoring import Score, replay

@@ -10,6 +10,8 @@ from typing import Annotated
 import msgspec
 from typer import Argument, Option
 
+from precompute.layout import Layout
+from precompute.layout_files import load_layout
 from sbs_agent import InputError, Tables, console
 from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn
 from sbs_agent.feeds import Columns, Trace
@@ -18,8 +20,6 @@ from sbs_emulator import scoring
 from sbs_emulator.daily import parse_by_hour
 from sbs_emulator.demand import Demand
 from sbs_emulator.experiments.command import paper
-from sbs_emulator.layout import Layout
-from sbs_emulator.layout_files import load_layout
 from sbs_emulator.page import write_page
 from sbs_emulator.policies import POLICIES
 from sbs_emulator.policies.mfg import MeanField, tables_for

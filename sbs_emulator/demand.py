@@ -14,9 +14,9 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from precompute.layout import Layout
 from sbs_agent.control.observations import Checked
 from sbs_agent.feeds import Request
-from sbs_emulator.layout import Layout
 
 
 class Restaurant:

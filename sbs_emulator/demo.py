@@ -3,11 +3,11 @@
 import math
 
 from precompute import Radio
+from precompute.layout import Layout, scatter
 from sbs_agent import Client, Tables
 from sbs_agent.console import Progress
 from sbs_emulator.demand import Demand
 from sbs_emulator.fleet import running_agents
-from sbs_emulator.layout import Layout, scatter
 from sbs_emulator.policies.lru import NearestLru
 from sbs_emulator.policies.mfg import MeanField, tables_for
 from sbs_emulator.results import Results

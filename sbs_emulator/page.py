@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from precompute.layout import Geometry, Layout
 from precompute.plot import policy_figure
-from sbs_emulator.layout import Geometry, Layout
 from sbs_emulator.report import Section, new_figure, write_report
 from sbs_emulator.results import Results
 

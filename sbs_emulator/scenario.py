@@ -4,11 +4,11 @@ import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from precompute.layout import Cells, Layout
 from sbs_agent import InputError
 from sbs_agent.control.observations import MAX_AMOUNT, ContentId
 from sbs_agent.feeds import Request
 from sbs_emulator.daily import ByHour, Daily
-from sbs_emulator.layout import Cells, Layout
 
 LEAST_CAPACITY = 20
 CAPACITY_SHARE = 0.01

@@ -9,13 +9,13 @@ from typing import Any
 from msgspec.structs import replace
 
 from precompute import Radio
+from precompute.network import simulate_rates
 from precompute.parallel import ordered_map
 from sbs_agent.console import Progress
 from sbs_emulator.experiments.comparison import Comparison, Variant, compare
 from sbs_emulator.experiments.deviation import Deviation, measure_deviation
 from sbs_emulator.experiments.equilibria import Effort, StaticGame, count_iterations, solve_static
 from sbs_emulator.experiments.estimate import Estimate, mean_of
-from sbs_emulator.network import simulate_rates
 
 CELL_DENSITIES = (0.005, 0.02, 0.035, 0.05)
 USER_DENSITIES = (1e-4, 2.5e-4)

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+from precompute.layout import Cells
 from sbs_agent.control.observations import ContentId
-from sbs_emulator.layout import Cells
 from sbs_emulator.scenario import Interval
 
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Protocol, Self
 
 import precompute
+from precompute.layout import Cells, Layout
 from sbs_agent import Controller, Decision, Requests, Settings, Storage, Tables, Tick
 from sbs_agent.control.observations import SLACK, ContentId
-from sbs_emulator.layout import Cells, Layout
 from sbs_emulator.policies.base import Policy
 from sbs_emulator.scenario import Interval, Scenario
 

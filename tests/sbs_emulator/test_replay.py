@@ -2,12 +2,12 @@ import pytest
 
 import sbs_emulator
 from precompute import Radio
+from precompute.layout import scatter
 from sbs_agent import Amounts, Decision, InputError
 from sbs_agent.feeds import Request
 from sbs_emulator import Demand, Layout, Policy, Scenario, replay
 from sbs_emulator.daily import Daily, parse_by_hour
 from sbs_emulator.fleet import running_agents
-from sbs_emulator.layout import scatter
 from sbs_emulator.policies.mfg import MeanField
 from tests.support import offload_tables
 

@@ -11,11 +11,11 @@ from typing import Annotated
 import msgspec
 import numpy as np
 
-from precompute import Radio
+from precompute.layout import MAX_CELLS, Cells, Layout, around_sites, scatter
+from precompute.radio import Radio
 from sbs_agent import InputError, text
 from sbs_agent.arrays import Floats
 from sbs_agent.files import PathLike, read_limited
-from sbs_emulator.layout import MAX_CELLS, Cells, Layout, around_sites, scatter
 
 MAX_LAYOUT_BYTES = 2**24
 MAX_RADIUS = 100_000

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from precompute import Radio
 from precompute.config import MAX_CELLS_IN_RANGE
+from precompute.network import Links, draw_rates
+from precompute.radio import Radio
 from sbs_agent import InputError
 from sbs_agent.arrays import Floats
-from sbs_emulator.network import Links, draw_rates
 
 MAX_CELLS = 10_000
 EARTH_RADIUS = 6_371_009.0

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, special
 
 from precompute import Radio
+from precompute.network import Links, draw_rates, simulate_rates
 from sbs_agent import InputError
-from sbs_emulator.network import Links, draw_rates, simulate_rates
 
 
 def exact_mean_rate(radio, interferers):

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from precompute.layout import EARTH_RADIUS
+from precompute.layout_files import load_layout
 from sbs_agent import InputError
-from sbs_emulator import load_layout
-from sbs_emulator.layout import EARTH_RADIUS
 
 SITES = "name,latitude,longitude\nCafé,51.5,-0.12\nb,51.501,-0.121\n"
 
