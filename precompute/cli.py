@@ -9,18 +9,65 @@ from typing import Annotated, Any
 import msgspec
 import typer
 
+from precompute.capacity import CapacityFlag, UnitSizesFlag, parse_capacity
 from precompute.config import load_config
+from precompute.fit.draft import Draft
+from precompute.layout import Layout
+from precompute.layout_files import load_layout
 from precompute.plot import policy_figure
 from precompute.solver import solve
 from sbs_agent import console
 from sbs_agent.errors import InputError
+from sbs_agent.feeds import Columns, Trace
 from sbs_agent.files import write_atomically
 from sbs_agent.tables import FORMAT_VERSION, Tables
 
 _PRINTED_GAMES = 30
 _PLOT_FORMATS = ("png", "svg", "pdf")
 
-app = console.command_group("Solve the mean-field caching game, and look into table files.")
+app = console.command_group("Fit and solve the mean-field caching game, and look into table files.")
+
+
+@app.command("fit")
+def fit_command(
+    trace: Annotated[Path | None, typer.Argument(help="A trace or access log.")] = None,
+    layout: Annotated[Path | None, typer.Option(help="JSON, or a CSV of sites.  [default: one cell]")] = None,
+    radius: Annotated[float | None, typer.Option(help="The metres that each site of a CSV reaches.")] = None,
+    capacity: CapacityFlag = None,
+    unit_sizes: UnitSizesFlag = None,
+    time_column: console.TimeColumn = None,
+    content_column: console.ContentColumn = None,
+    client_column: console.ClientColumn = None,
+    size_column: console.SizeColumn = None,
+    output: Annotated[Path | None, typer.Option(help="The config to write.  [default: print it]")] = None,
+    as_json: console.JsonFlag = False,
+) -> None:
+    """Make an `offload` config from a log, a layout or both."""
+    if not trace and not layout:
+        raise InputError("give a trace, --layout or both")
+    if radius is not None and not layout:
+        raise InputError("--radius needs --layout with a CSV of sites")
+    amount, share = parse_capacity(capacity)
+    if output:
+        for source in filter(None, (trace, layout)):
+            _check_output(output, source)
+    draft = Draft(load_layout(layout, radius) if layout else Layout())
+    if trace:
+        log = Trace(trace, Columns(time_column, content_column, client_column, size_column))
+        with console.progress_bar("Reading the requests"):
+            draft.fit_log(log, amount, share, amount is not None if unit_sizes is None else not unit_sizes)
+        if problems := log.skipped.describe():
+            console.warn(problems)
+    with console.progress_bar("Checking that it solves"):
+        draft.make_solvable()
+    for note in draft.notes:
+        console.warn(note)
+    if output:
+        write_atomically(output, draft.toml().encode())
+    if as_json:
+        console.print_json({"config": draft.config, "measured": draft.figures(), "notes": draft.notes})
+    else:
+        print(f"Wrote {console.printable(str(output))}" if output else draft.toml().rstrip())
 
 
 @app.command("solve")
@@ -75,7 +122,7 @@ def _check_output(output: Path, source: Path) -> None:
             raise InputError(f"cannot write {output}: there is no folder {output.parent}")
         if output.exists() and not output.is_file():
             raise InputError(f"cannot write {output}: it is not a regular file")
-        if output.exists() and output.samefile(source):
+        if output.exists() and source.exists() and output.samefile(source):
             raise InputError(f"cannot write {output}: it is the input file")
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror}") from None

@@ -10,6 +10,7 @@ from typing import Annotated
 import msgspec
 from typer import Argument, Option
 
+from precompute.capacity import CapacityFlag, UnitSizesFlag, parse_capacity
 from precompute.layout import Layout
 from precompute.layout_files import load_layout
 from sbs_agent import InputError, Tables, console
@@ -25,7 +26,7 @@ from sbs_emulator.policies import POLICIES
 from sbs_emulator.policies.mfg import MeanField, tables_for
 from sbs_emulator.report import Section, make_folder
 from sbs_emulator.results import Results
-from sbs_emulator.scenario import CAPACITY_SHARE, Scenario
+from sbs_emulator.scenario import Scenario
 
 app = console.command_group("Run the caching controller on emulated cells.")
 Radius = Annotated[float | None, Option(help="The metres that each site of a CSV layout reaches.")]
@@ -57,16 +58,8 @@ def replay(
     radius: Radius = None,
     policy: Annotated[str, Option(help=f"Any of {', '.join(POLICIES)}, with commas between.")] = "mfg,lru",
     tables: Annotated[Path | None, Option(help="Tables for mfg.  [default: solved for the layout]")] = None,
-    capacity: Annotated[
-        str | None, Option(help="Bytes for each cell, or a share of all contents such as 5%.  [default: 1%]")
-    ] = None,
-    unit_sizes: Annotated[
-        bool | None,
-        Option(
-            "--unit-sizes/--real-sizes",
-            help="Count in contents, or in bytes.  [default: bytes if --capacity is a plain number]",
-        ),
-    ] = None,
+    capacity: CapacityFlag = None,
+    unit_sizes: UnitSizesFlag = None,
     prefetch_only: Annotated[bool, Option("--prefetch-only", help="Our cells keep no misses.")] = False,
     one_cell: Annotated[bool, Option("--one-cell", help="One cell serves: fractions do not add up.")] = False,
     backhaul: Annotated[
@@ -87,7 +80,7 @@ def replay(
         raise InputError("give a trace or --demand, not both")
     if radius is not None and not layout:
         raise InputError("--radius needs --layout with a CSV of sites")
-    names, (amount, share) = _policy_names(policy), _capacity(capacity)
+    names, (amount, share) = _policy_names(policy), parse_capacity(capacity)
     cells = load_layout(layout, radius) if layout else Layout()
     solved = Tables.load(tables) if tables else None
     if output:
@@ -127,35 +120,11 @@ def replay(
 app.command()(paper)
 
 
-@app.command()
-def coverage(
-    layout: Annotated[Path, Argument(help="JSON, or a CSV of sites.")], radius: Radius = None
-) -> None:
-    """Print a config for `sbs-precompute solve` that fits a layout."""
-    cells = load_layout(layout, radius)
-    print(f"# Cells: {cells.cells}. In range of a user, on average: {cells.mean_in_range:.2f}.")
-    print(f'objective = "offload"\ncoverage = {cells.coverage}')
-    if cells.geometry:
-        print(f"rate = {cells.geometry.mean_rate:.3g}  # Simulated, in nat/s/Hz. Use your cells' own mean.")
-
-
 def _policy_names(text: str) -> list[str]:
     names = list(dict.fromkeys(name.strip().lower() for name in text.split(",")))
     if unknown := [name for name in names if name not in POLICIES]:
         raise InputError(f"unknown policy {unknown[0]!r}: choose from {', '.join(POLICIES)}")
     return names
-
-
-def _capacity(text: str | None) -> tuple[float | None, float]:
-    """An amount, or else the share of all contents."""
-    if text is None:
-        return None, CAPACITY_SHARE
-    try:
-        return (None, float(text[:-1]) / 100) if text.endswith("%") else (float(text), CAPACITY_SHARE)
-    except ValueError:
-        raise InputError(
-            f"--capacity takes a number such as 2e9 or a share such as 5%, not {text!r}"
-        ) from None
 
 
 def _demand(text: str | None) -> Demand:

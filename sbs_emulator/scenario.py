@@ -4,14 +4,13 @@ import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from precompute.capacity import CAPACITY_SHARE, cell_capacity, check_capacity
 from precompute.layout import Cells, Layout
 from sbs_agent import InputError
-from sbs_agent.control.observations import MAX_AMOUNT, ContentId
+from sbs_agent.control.observations import ContentId
 from sbs_agent.feeds import Request
 from sbs_emulator.daily import ByHour, Daily
 
-LEAST_CAPACITY = 20
-CAPACITY_SHARE = 0.01
 WARM_UP_PARTS = 5  # The first of this many parts is not scored.
 
 
@@ -57,8 +56,7 @@ class Scenario:
     ) -> None:
         if iter(source) is source:
             raise InputError("the requests are read more than once: give a list or a Trace, not an iterator")
-        if not (0 <= (capacity or 0) <= MAX_AMOUNT and 0 < share <= 1):
-            raise InputError(f"the capacity must be from 0 to {MAX_AMOUNT:g}, or a share above 0 up to 100%")
+        check_capacity(capacity, share)
         if intervals < 1:
             raise InputError("`intervals` must be 1 or more")
         self._backhaul = None if backhaul is None else Daily("backhaul", backhaul)
@@ -83,8 +81,7 @@ class Scenario:
         self.start, end = (first or 0.0, last or 0.0) if self.timed else (0.0, max(self.requests - 1, 1))
         self.dt = (end - self.start) / intervals
         self.warm_up = self.requests // WARM_UP_PARTS
-        usual = max(LEAST_CAPACITY, round(share * sum(self.sizes.values())))
-        self.capacity = float(usual if capacity is None else capacity)
+        self.capacity = cell_capacity(capacity, share, sum(self.sizes.values()))
 
     def __iter__(self) -> Iterator[tuple[float, ContentId, Cells]]:
         """Each request's time, content and cells in range. Its row stands in for a missing time or client."""

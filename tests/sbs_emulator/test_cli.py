@@ -1,11 +1,9 @@
 import json
-import tomllib
 from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
 
-import precompute
 from sbs_agent import InputError
 from sbs_emulator.cli import app
 from tests.support import closed_form_tables, command
@@ -63,11 +61,6 @@ def test_an_unwritable_default_folder_only_warns():
     assert (done.exit_code, Path("out").read_text()) == (0, "mine")
     assert "87.5%" in done.stdout
     assert "--output" in done.stderr
-
-
-def test_coverage_prints_a_config():
-    config = precompute.parse_config(tomllib.loads(run("coverage", "pair.json").stdout))
-    assert config.coverage == (0.25, 0.75)
 
 
 @pytest.mark.parametrize(

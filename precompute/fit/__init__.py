@@ -1,0 +1,1 @@
+"""Fit an `offload` config to a log and a layout."""
