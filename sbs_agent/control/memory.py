@@ -1,5 +1,6 @@
-"""All that a controller has learned, and its saved form. docs/tables.md describes the members."""
+"""All that a controller has learned, and its saved form. docs/controller.md lists the members."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Annotated
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from sbs_agent.archive import expect
 from sbs_agent.arrays import Array
+from sbs_agent.control.ledger import Ledger
 from sbs_agent.control.levels import FIRST_STEP, HIGHEST_STEP, LOWEST_STEP
 from sbs_agent.control.observations import ContentId, Decision, Seconds
 from sbs_agent.control.room import Room
@@ -26,6 +28,7 @@ class Snapshot:
 
     class Header(msgspec.Struct, frozen=True):
         room: Room
+        ledger: Ledger
         step: Annotated[int, msgspec.Meta(ge=LOWEST_STEP, le=HIGHEST_STEP)]
         rate: NonNegative | None
         run: ContentId | None
@@ -45,6 +48,7 @@ class Snapshot:
 class Memory:
     tracker: Tracker
     room: Room = field(default_factory=Room)
+    ledger: Ledger = field(default_factory=Ledger)
     usefulness: Usefulness = field(default_factory=Usefulness)
     step: int = FIRST_STEP
     rate: float | None = None
@@ -65,8 +69,10 @@ class Memory:
             "band_heard": self.usefulness.heard.copy(),
             "band_missing": self.usefulness.missing.copy(),
         }
-        room, senders = msgspec.structs.replace(self.room), dict(self.senders)
-        header = Snapshot.Header(room, self.step, self.rate, self.run, self.time, self.decision, senders)
+        room, ledger, senders = copy(self.room), copy(self.ledger), copy(self.senders)
+        header = Snapshot.Header(
+            room, ledger, self.step, self.rate, self.run, self.time, self.decision, senders
+        )
         return Snapshot(header, list(catalogue.ids), arrays)
 
     @classmethod

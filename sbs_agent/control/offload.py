@@ -17,7 +17,7 @@ from sbs_agent.tables import Tables
 
 LEAST_SHARE = 2.0**-40
 # One unit of the game's time is 1 / unit requests. The mean and x look this many of them ahead.
-MEAN_AHEAD, X_AHEAD = 4.0, 1.0
+MEAN_AHEAD, X_AHEAD = 4.0, 0.5
 # A byte is credited with STAY times the requests behind its forecast, less CAUTION standard deviations.
 STAY, CAUTION = 3.0, 0.4
 CORRECT_EVERY = 16  # Ticks.
@@ -37,16 +37,20 @@ class OffloadPlanner:
 
     def plan(self, situation: Situation, outcome: Outcome | None, price: float) -> tuple[Floats, Floats]:
         """The fractions to discard and prefetch."""
-        memory, room = self._memory, self._memory.room
-        if outcome and outcome.missed is not None:
-            memory.usefulness.learn(outcome, outcome.missed)
-        self._correct_levels(situation.rate)
-        if not self._keeps_misses:
-            return self._fill_disk(situation, price, situation.capacity, math.inf)
-        space = (1 - room.share) * situation.capacity
-        discard, prefetch = self._fill_disk(situation, price, space, room.misses_until_kept)
+        memory, space, most_hits = self._memory, situation.capacity, math.inf
         if outcome:
-            room.learn(situation, outcome, discard, _unit_at(memory.step))
+            memory.ledger.earn(situation, outcome)
+            if outcome.missed is not None:
+                memory.usefulness.learn(outcome, outcome.missed)
+        self._correct_levels(situation.rate)
+        if self._keeps_misses:
+            space, most_hits = (1 - memory.room.share) * space, memory.room.misses_until_kept
+        discard, prefetch = self._fill_disk(
+            situation, price * memory.ledger.markup(situation), space, most_hits
+        )
+        memory.ledger.spend(price * float(prefetch @ situation.size))
+        if outcome and self._keeps_misses:
+            memory.room.learn(situation, outcome, discard, _unit_at(memory.step))
         return discard, prefetch
 
     def _correct_levels(self, rate: float) -> None:

@@ -10,9 +10,8 @@ from sbs_agent.arrays import Floats
 from sbs_agent.control.plan import Outcome, Situation
 
 LEAST_SHARE, MOST_SHARE = 0.002, 0.9
-PACE = 0.1
+PACE = 0.05
 FADE = 0.98
-A, B = 1.0, 1.0
 
 # Checked when saved state is read.
 _Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
@@ -44,7 +43,7 @@ class Room(msgspec.Struct):
         stayed = np.maximum(arrived - discard, 0)
         x = np.maximum(situation.forecast.x, unit)
         repeats = np.maximum(heard - 1, 0) * (before == 0)
-        earned = (A * arrived * repeats + B * stayed * (1 - unit / x)) @ size
+        earned = (arrived * repeats + stayed * (1 - unit / x)) @ size
         self.arrived = FADE * self.arrived + float(arrived @ size)
         self.earned = FADE * self.earned + float(earned)
         self.rent = FADE * self.rent + (1 - FADE) * unit * float(heard.sum())

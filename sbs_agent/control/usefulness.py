@@ -15,7 +15,7 @@ from sbs_agent.control.plan import Outcome
 EDGES = np.array([0, 1 / 8, 1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1])
 BANDS = len(EDGES) - 1
 EDGE_SLACK = 0.01
-LEAST_MISS = 0.02
+LEAST_MISS = 0.05
 TRUST_AFTER = 50.0  # Observations of a band that weigh as much as the tables.
 MEMORY = 5000.0  # Observations of a band.
 

@@ -50,7 +50,7 @@ def test_every_decision_can_be_carried_out(intervals, keeps_misses, price):
                 assert fraction > 0
                 assert -1e-12 <= held[name] <= 1 + 1e-12
 
-        def in_bytes(pairs):
+        def in_bytes(pairs, sizes=sizes):
             # A float cannot resolve 40 bytes of 1e18.
             return sum((fraction - 1e-15) * sizes.get(name, 1) for name, fraction in pairs)
 
