@@ -3,7 +3,6 @@
 import signal
 import sys
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -22,7 +21,7 @@ from sbs_emulator.daily import parse_by_hour
 from sbs_emulator.demand import Demand
 from sbs_emulator.experiments.command import paper
 from sbs_emulator.page import write_page
-from sbs_emulator.policies import POLICIES
+from sbs_emulator.policies import NAMES, policy_named
 from sbs_emulator.policies.mfg import MeanField, tables_for
 from sbs_emulator.report import Section, make_folder
 from sbs_emulator.results import Results
@@ -56,7 +55,10 @@ def replay(
     ] = None,
     layout: Annotated[Path | None, Option(help="JSON, or a CSV of sites.  [default: one cell]")] = None,
     radius: Radius = None,
-    policy: Annotated[str, Option(help=f"Any of {', '.join(POLICIES)}, with commas between.")] = "mfg,lru",
+    policy: Annotated[
+        str,
+        Option(help=f"With commas between, and any setting as in coded-lru:3. Any of {', '.join(NAMES)}."),
+    ] = "mfg,lru",
     tables: Annotated[Path | None, Option(help="Tables for mfg.  [default: solved for the layout]")] = None,
     capacity: CapacityFlag = None,
     unit_sizes: UnitSizesFlag = None,
@@ -122,8 +124,8 @@ app.command()(paper)
 
 def _policy_names(text: str) -> list[str]:
     names = list(dict.fromkeys(name.strip().lower() for name in text.split(",")))
-    if unknown := [name for name in names if name not in POLICIES]:
-        raise InputError(f"unknown policy {unknown[0]!r}: choose from {', '.join(POLICIES)}")
+    for name in names:
+        policy_named(name)  # Refuse a mistake before the trace is read.
     return names
 
 
@@ -139,12 +141,11 @@ def _demand(text: str | None) -> Demand:
 
 def _compare(source: str, scenario: Scenario, names: list[str], tables: Tables | None) -> Results:
     tables = (tables or tables_for(scenario.layout, scenario.coded)) if "mfg" in names else None
-    makers = POLICIES.copy()
-    makers["mfg"] = partial(MeanField.in_process, tables=tables)
     scores = {}
     for name in names:
         with console.progress_bar(name) as progress:
-            scores[name] = scoring.replay(scenario, makers[name](scenario), progress)
+            policy = MeanField.in_process(scenario, tables) if name == "mfg" else policy_named(name)(scenario)
+            scores[name] = scoring.replay(scenario, policy, progress)
     return Results(source, scenario, scores, tables)
 
 

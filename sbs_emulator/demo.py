@@ -8,7 +8,7 @@ from sbs_agent import Client, Tables
 from sbs_agent.console import Progress
 from sbs_emulator.demand import Demand
 from sbs_emulator.fleet import running_agents
-from sbs_emulator.policies.lru import NearestLru
+from sbs_emulator.policies.forms import Nearest
 from sbs_emulator.policies.mfg import MeanField, tables_for
 from sbs_emulator.results import Results
 from sbs_emulator.scenario import Interval, Scenario
@@ -42,7 +42,7 @@ def run_demo(progress: Progress | None = None) -> Results:
     tables = tables_for(layout)
     with running_agents(tables_for(Layout()), CELLS) as clients:
         ours = replay(scenario, _SwappingMidRun(scenario, clients, tables), progress)
-    scores = {"mfg": ours, "lru": replay(scenario, NearestLru(scenario))}
+    scores = {"mfg": ours, "lru": replay(scenario, Nearest(scenario))}
     return Results("the built-in demand model", scenario, scores, tables, SWAP_AT)
 
 

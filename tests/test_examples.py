@@ -7,7 +7,8 @@ from tests.support import ROOT
 
 
 @pytest.mark.parametrize(
-    ("name", "output"), [("embed_controller", "/video/1: "), ("embed_agent", "% of news")]
+    ("name", "output"),
+    [("embed_controller", "/video/1: "), ("embed_agent", "% of news"), ("own_policy", "Net offload: ")],
 )
 def test_the_example_runs(name, output, tmp_path):
     done = subprocess.run(

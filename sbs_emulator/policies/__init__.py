@@ -1,10 +1,76 @@
-"""Caching policies, one to a file. `sbs-emulate replay --policy` offers those in POLICIES."""
+"""Caching policies, and the names by which `sbs-emulate replay --policy` offers them."""
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
+from sbs_agent import InputError
+from sbs_emulator.policies import peers
 from sbs_emulator.policies.base import Policy
-from sbs_emulator.policies.lru import NearestLru
+from sbs_emulator.policies.forms import Coded, Lazy, Nearest
+from sbs_emulator.policies.gradient import GradientAscent
+from sbs_emulator.policies.hindsight import Hindsight
+from sbs_emulator.policies.lru import Caches, lru
 from sbs_emulator.policies.mfg import MeanField
+from sbs_emulator.policies.popular import MostPopular
+from sbs_emulator.policies.qlru import QlruDelta
 from sbs_emulator.scenario import Scenario
 
-POLICIES: dict[str, Callable[[Scenario], Policy]] = {"mfg": MeanField.in_process, "lru": NearestLru}
+
+@dataclass(frozen=True)
+class Setting:
+    """A policy's one parameter. It is a whole number if its default is."""
+
+    name: str
+    default: float
+    most: int
+
+    def read(self, text: str, policy: str) -> float:
+        whole = isinstance(self.default, int)
+        try:
+            value = int(text) if whole else float(text)
+        except ValueError:
+            value = math.nan
+        if not 0 < value <= self.most:
+            kind = "a whole number from 1" if whole else "a number above 0, up"
+            raise InputError(
+                f"the {self.name} of {policy} must be {kind} to {self.most:,}, not {text[:40]!r}"
+            )
+        return value
+
+
+CACHES: dict[str, Caches] = {
+    "lru": lru,
+    "arc": peers.arc,
+    "s3fifo": peers.s3fifo,
+    "sieve": peers.sieve,
+    "wtinylfu": peers.wtinylfu,
+}
+_POLICIES: dict[str, tuple[Callable[..., Policy], Setting | None]] = {
+    "mfg": (MeanField.in_process, None),
+    **{name: (partial(Nearest, caches=caches), None) for name, caches in CACHES.items()},
+    **{f"lazy-{name}": (partial(Lazy, caches=caches), None) for name, caches in CACHES.items()},
+    **{
+        f"coded-{name}": (partial(Coded, caches=caches), Setting("k", 3, 256))
+        for name, caches in CACHES.items()
+    },
+    "qlru": (QlruDelta, Setting("q", 0.1, 1)),
+    "gradient": (GradientAscent, Setting("step", 0.01, 1)),
+    "popular": (MostPopular, Setting("period", 20, 10**6)),
+    "hindsight": (Hindsight, None),
+}
+NAMES = list(_POLICIES)
+
+
+def policy_named(text: str) -> Callable[[Scenario], Policy]:
+    """The maker of a policy given as `name` or `name:setting`."""
+    name, colon, value = text.partition(":")
+    if name not in _POLICIES:
+        raise InputError(f"unknown policy {name[:40]!r}: choose from {', '.join(NAMES)}")
+    make, setting = _POLICIES[name]
+    if setting is None:
+        if colon:
+            raise InputError(f"the policy {name} takes no setting")
+        return make
+    return partial(make, **{setting.name: setting.read(value, name) if colon else setting.default})

@@ -1,32 +1,42 @@
-"""Least recently used, with each user asking the nearest cell alone."""
+"""One cell's cache of whole items, and its least-recently-used form."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Protocol
 
-from precompute.layout import Cells
 from sbs_agent.control.observations import ContentId
-from sbs_emulator.policies.base import Policy
 from sbs_emulator.scenario import Scenario
 
 
-class NearestLru(Policy):
-    def __init__(self, scenario: Scenario) -> None:
-        self._capacity = scenario.capacity
-        self._caches: list[OrderedDict[ContentId, float]] = [
-            OrderedDict() for _ in range(scenario.layout.cells)
-        ]
-        self._used = [0.0] * scenario.layout.cells
+class Cache(Protocol):
+    def __contains__(self, content: ContentId) -> bool:
+        """Look without updating."""
 
-    def held(self, content: ContentId, cells: Cells) -> Sequence[float]:
-        return (content in self._caches[cells[0]],)
+    def access(self, content: ContentId, size: float) -> None:
+        """Note a hit, or consider storing a miss."""
 
-    def on_request(self, content: ContentId, size: float, cells: Cells, served: float) -> None:
-        cell = cells[0]
-        cache = self._caches[cell]
-        if content in cache:
-            cache.move_to_end(content)
+
+# Makes a cache of so many bytes for each cell.
+Caches = Callable[[Scenario, float], list[Cache]]
+
+
+class Lru:
+    def __init__(self, capacity: float) -> None:
+        self._free = self._capacity = capacity
+        self._sizes: OrderedDict[ContentId, float] = OrderedDict()
+
+    def __contains__(self, content: ContentId) -> bool:
+        return content in self._sizes
+
+    def access(self, content: ContentId, size: float) -> None:
+        if content in self._sizes:
+            self._sizes.move_to_end(content)
         elif size <= self._capacity:
-            cache[content] = size
-            self._used[cell] += size
-            while self._used[cell] > self._capacity:
-                self._used[cell] -= cache.popitem(last=False)[1]
+            while self._sizes and size > self._free:
+                self._free += self._sizes.popitem(last=False)[1]
+            self._sizes[content] = size
+            self._free -= size
+
+
+def lru(scenario: Scenario, capacity: float) -> list[Cache]:
+    return [Lru(capacity) for _ in range(scenario.layout.cells)]

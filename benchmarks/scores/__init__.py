@@ -1,0 +1,1 @@
+"""Net offload of the controller, its rivals and its ablations on real traces."""

@@ -1,0 +1,188 @@
+"""The tables. Each part names its runs, asks the store for them, and yields Markdown."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+
+from msgspec.structs import replace
+
+from benchmarks.scores.ablations import ABLATIONS
+from benchmarks.scores.runs import NIGHT_HOURS, Run, requests_of
+from benchmarks.scores.store import Store
+from sbs_emulator import load_layout
+from sbs_emulator.daily import DAY, HOUR
+from sbs_emulator.policies import CACHES
+
+FAMILIES = {
+    "Nearest": list(CACHES),
+    "Lazy": [f"lazy-{name}" for name in CACHES],
+    "Coded": [f"coded-{name}:{k}" for name in CACHES for k in (2, 3, 4)],
+    "qLRU-Delta": [f"qlru:{q}" for q in (0.01, 0.03, 0.1, 0.3)],
+    "Gradient ascent": [f"gradient:{step}" for step in (0.003, 0.01, 0.03, 0.1)],
+    "Most popular": [f"popular:{period}" for period in (5, 20, 100)],
+}
+LEADERS = 4  # The rivals that go on to the variations.
+QUIET = 0.75  # A night has at most this share of the mean request rate.
+
+Cell = str | float | None  # A share, or None for a run that was not made.
+
+
+@dataclass(frozen=True)
+class Study:
+    """`layouts` run from the most overlap to the least."""
+
+    traces: list[str]
+    layouts: list[str]
+    store: Store
+
+    def scores(self, runs: Sequence[Run]) -> list[float | None]:
+        results = self.store.results(runs)
+        return [results[run].net_offload if run in results else None for run in runs]
+
+    def ranking(self, case: Run, policies: Iterable[str] | None = None) -> list[tuple[float, str]]:
+        """These rivals or all, best first. Empty unless every one has run."""
+        names = (
+            [name for family in _families(case).values() for name in family]
+            if policies is None
+            else [*policies]
+        )
+        scores = self.scores([replace(case, policy=name) for name in names])
+        ranked = [(score, name) for score, name in zip(scores, names, strict=True) if score is not None]
+        return sorted(ranked, key=lambda pair: -pair[0]) if len(ranked) == len(names) else []
+
+
+def families(study: Study) -> Iterator[str]:
+    rows: list[list[Cell]] = []
+    for layout in study.layouts:
+        for trace in study.traces:
+            ranking = study.ranking(case := Run(trace, layout))
+            best = [_best([pair for pair in ranking if pair[1] in names]) for names in FAMILIES.values()]
+            rows.append(
+                [*_names(case), *(score and f"{100 * float(score):.1f} {name}" for score, name in best)]
+            )
+    yield _table("The best of each family of rivals", ["Layout", "Trace", *FAMILIES], rows)
+
+
+def main(study: Study) -> Iterator[str]:
+    rows: list[list[Cell]] = []
+    for layout in study.layouts:
+        cases = [Run(trace, layout) for trace in study.traces]
+        best = [_best(study.ranking(case)) for case in cases]
+        columns: list[Sequence[Cell]] = [
+            study.scores([replace(case, policy="lru") for case in cases]),
+            *zip(*best, strict=True),
+            study.scores(cases),
+            study.scores([replace(case, keeps_misses=False) for case in cases]),
+            study.scores([replace(case, policy="hindsight") for case in cases]),
+        ]
+        rows += [[*_names(case), *cells] for case, *cells in zip(cases, *columns, strict=True)]
+        rows.append([_name(layout), "**mean**", *map(_mean, columns)])
+    heading = ["Nearest LRU", "Best rival", "Which", "Ours, misses kept", "Ours, prefetch only", "Hindsight"]
+    yield _table("Net offload, percent", ["Layout", "Trace", *heading], rows)
+
+
+def variations(study: Study) -> Iterator[str]:
+    rows: list[list[Cell]] = []
+    for trace in study.traces:
+        usual, requests = Run(trace, study.layouts[0]), requests_of(trace)
+        leaders = [name for _, name in study.ranking(usual)[:LEADERS]]
+        contents = len({request.content for request in requests})
+        capacities = {share: max(round(share * contents), 1) for share in (0.003, 0.05)}
+        cases = {
+            f"Cache of {share:.1%} ({n:,})": replace(usual, capacity=n) for share, n in capacities.items()
+        }
+        if any(request.size is not None for request in requests):
+            cases["Real sizes, by bytes"] = replace(usual, real_sizes=True)
+        cases |= {f"{n:,} intervals": replace(usual, intervals=n) for n in (200, 5000)}
+        for (label, case), ours in zip(cases.items(), study.scores([*cases.values()]), strict=True):
+            rivals = study.ranking(case, None if case.real_sizes else leaders)  # Sizes reshuffle the order.
+            rows.append([_name(trace), label, *_best(rivals), ours])
+    heading = ["Trace", "Variation", "Best rival", "Which", "Ours, misses kept"]
+    yield _table(f"Variations on {_name(study.layouts[0])}: net offload, percent", heading, rows)
+
+
+def night(study: Study) -> Iterator[str]:
+    runs = []
+    for trace in study.traces:
+        times = [request.time for request in requests_of(trace) if request.time is not None]
+        if (start := quiet_hours(times)) is not None:
+            intervals = max(1000, round((times[-1] - times[0]) / (2 * HOUR)))  # Some must fit in a night.
+            case = Run(trace, study.layouts[0], night=start, intervals=intervals)
+            runs += [
+                replace(case, keeps_misses=kept, night_price=p) for kept in (True, False) for p in (1.0, 0.0)
+            ]
+    results = study.store.results(runs)
+    measures = {
+        "Daytime": "day_backhaul",
+        "Daytime peak": "day_peak",
+        "Peak": "peak",
+        "Net offload": "net_offload",
+    }
+    rows = [
+        [
+            _name(run.trace),
+            f"{run.night:02}:00",
+            "Misses kept" if run.keeps_misses else "Prefetch only",
+            f"{run.night_price:g}",
+            *(getattr(results[run], key) if run in results else None for key in measures.values()),
+        ]
+        for run in runs
+    ]
+    title = f"{NIGHT_HOURS} idle hours on {_name(study.layouts[0])}: backhaul, percent of that with no cache"
+    yield _table(title, ["Trace", "Night from (UTC)", "Mode", "Night price", *measures], rows)
+
+
+def ablations(study: Study) -> Iterator[str]:
+    for layout in dict.fromkeys([study.layouts[0], study.layouts[-1]]):
+        cases = [Run(trace, layout) for trace in study.traces]
+        variants = {"Whole controller": cases} | {
+            label: [replace(case, ablation=label, price=ablation.price) for case in cases]
+            for label, ablation in ABLATIONS.items()
+        }
+        scores = {label: study.scores(runs) for label, runs in variants.items()}
+        rows: list[list[Cell]] = [[label, *row, _mean(row)] for label, row in scores.items()]
+        heading = ["Misses kept", *map(_name, study.traces), "Mean"]
+        yield _table(f"Ablations on {_name(layout)}: net offload, percent", heading, rows)
+
+
+PARTS = {part.__name__: part for part in (main, families, variations, night, ablations)}
+
+
+def quiet_hours(times: Sequence[float]) -> int | None:
+    """The hour (UTC) at which the quietest NIGHT_HOURS start, if the trace spans a day and has a rhythm."""
+    if not times or times[-1] - times[0] < DAY - HOUR:
+        return None
+    by_hour = Counter(int(time % DAY // HOUR) for time in times)
+    load, start = min((sum(by_hour[(hour + n) % 24] for n in range(NIGHT_HOURS)), hour) for hour in range(24))
+    return start if load <= QUIET * len(times) * NIGHT_HOURS / 24 else None
+
+
+def _families(case: Run) -> dict[str, list[str]]:
+    """With no overlap, lazy is the same as nearest, and coded serves at most 1 / k."""
+    overlap = load_layout(Path(case.layout)).mean_in_range > 1
+    return {label: names for label, names in FAMILIES.items() if overlap or label not in ("Lazy", "Coded")}
+
+
+def _best(ranking: list[tuple[float, str]]) -> tuple[Cell, Cell]:
+    return (ranking[0][0], f"`{ranking[0][1]}`") if ranking else (None, None)
+
+
+def _mean(cells: Sequence[Cell]) -> float | None:
+    shares = [cell for cell in cells if isinstance(cell, float)]
+    return fmean(shares) if len(shares) == len(cells) else None
+
+
+def _name(path: str) -> str:
+    return Path(path).name.partition(".")[0].replace("|", r"\|")
+
+
+def _names(case: Run) -> list[str]:
+    return [_name(case.layout), _name(case.trace)]
+
+
+def _table(title: str, heading: list[str], rows: Sequence[Sequence[Cell]]) -> str:
+    texts = [[f"{100 * cell:.1f}" if isinstance(cell, float) else cell or "" for cell in row] for row in rows]
+    lines = [f"| {' | '.join(row)} |" for row in [heading, *texts]]
+    return "\n".join([f"### {title}", "", lines[0], "|---" * len(heading) + "|", *lines[1:], ""])

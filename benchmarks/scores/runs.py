@@ -1,0 +1,83 @@
+"""One policy on one case, and what is measured of it."""
+
+import time
+from functools import lru_cache
+from pathlib import Path
+
+import msgspec
+
+from benchmarks.scores import ablations
+from sbs_agent.feeds import Request, Trace
+from sbs_emulator import Scenario, Score, load_layout, replay
+from sbs_emulator.daily import Daily
+from sbs_emulator.policies import policy_named
+
+NIGHT_HOURS = 6
+
+
+class Run(msgspec.Struct, frozen=True):
+    """`night` is the hour (UTC) at which the quiet hours start. Prefetching costs `night_price` in them."""
+
+    trace: str
+    layout: str
+    policy: str = "mfg"
+    ablation: str | None = None
+    keeps_misses: bool = True
+    capacity: float | None = None
+    real_sizes: bool = False
+    intervals: int = 1000
+    price: float = 1.0
+    night: int | None = None
+    night_price: float = 1.0
+
+    def prices(self, at_night: float) -> float | dict[float, float]:
+        if self.night is None:
+            return self.price
+        return {self.night: at_night, (self.night + NIGHT_HOURS) % 24: self.price}
+
+
+class Result(msgspec.Struct, frozen=True):
+    """Backhaul as a share of that with no cache: by day, in the day's busiest interval, and in any."""
+
+    net_offload: float
+    day_backhaul: float
+    day_peak: float
+    peak: float
+    cpu_seconds: float
+
+
+@lru_cache(maxsize=4)
+def requests_of(trace: str) -> list[Request]:
+    return list(Trace(trace))
+
+
+def measure(run: Run) -> Result:
+    started = time.process_time()
+    scenario = Scenario(
+        requests_of(run.trace),
+        load_layout(Path(run.layout)),
+        capacity=run.capacity,
+        real_sizes=run.real_sizes,
+        keeps_misses=run.keeps_misses,
+        intervals=run.intervals,
+        prefetch_price=run.prices(run.night_price),
+    )
+    if run.ablation:
+        score = ablations.ABLATIONS[run.ablation].score(scenario)
+    else:
+        score = replay(scenario, policy_named(run.policy)(scenario))
+    day_backhaul, day_peak = _by_day(run, scenario, score)
+    peak = score.peak_backhaul / score.peak_demand
+    return Result(score.net_offload, day_backhaul, day_peak, peak, time.process_time() - started)
+
+
+def _by_day(run: Run, scenario: Scenario, score: Score) -> tuple[float, float]:
+    """Over the intervals after the warm-up that lie wholly outside the night."""
+    price, seen, day = Daily("price", run.prices(at_night=0.0)), 0, []
+    for number, tally in enumerate(score.timeline):
+        mean_price = price.mean(scenario.start + number * scenario.dt, scenario.dt)
+        if seen >= scenario.warm_up and mean_price >= run.price * (1 - 1e-6):
+            day.append(tally)
+        seen += tally.requests
+    backhaul, requested = [tally.backhaul for tally in day], [tally.requested for tally in day]
+    return sum(backhaul) / sum(requested), max(backhaul) / max(requested)

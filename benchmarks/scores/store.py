@@ -1,0 +1,98 @@
+"""Finished runs on disk, each under a hash of its description, its inputs and the code that it rests on."""
+
+import ast
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import msgspec
+from msgspec.structs import replace
+
+from benchmarks.scores.runs import Result, Run, measure
+from precompute.parallel import ordered_map
+from sbs_agent import console
+from sbs_agent.files import write_atomically
+
+ROOT = Path(__file__).parents[2]
+_SHARED = [
+    "benchmarks/scores/runs.py",
+    *(f"sbs_emulator/{name}.py" for name in ("scenario", "scoring", "daily", "policies/base")),
+    *(f"precompute/{name}.py" for name in ("capacity", "layout", "layout_files")),
+]
+_OURS = ["sbs_agent/control/*.py", "sbs_agent/tables.py", "precompute/*.py", "benchmarks/scores/ablations.py"]
+_POLICY_FILES = {
+    "mfg": ["mfg"],
+    "hindsight": ["hindsight", "placement"],
+    "gradient": ["gradient", "placement"],
+    "popular": ["popular", "placement"],
+    "qlru": ["qlru", "lru"],
+}
+_CACHE_FILES = ["forms", "lru", "peers"]
+
+
+@dataclass(frozen=True)
+class Store:
+    """With `only` set to "ours" or "rivals", runs of the other side are read if finished, and not started."""
+
+    folder: Path
+    only: str | None = None
+    jobs: int = 1
+    scheduler: str | None = None
+
+    def results(self, runs: Sequence[Run]) -> dict[Run, Result]:
+        paths = {run: self.folder / f"{key_of(run)}.json" for run in runs}
+        found = {run: result for run, path in paths.items() if (result := _read(path))}
+        due = [run for run in paths if run not in found and self.only in (None, _side(run))]
+        with console.progress_bar(f"{len(due)} runs") as progress:
+            tasks = [(run, paths[run]) for run in due]
+            new = ordered_map(_finish, tasks, jobs=self.jobs, scheduler=self.scheduler, progress=progress)
+        return found | dict(zip(due, new, strict=True))
+
+
+def key_of(run: Run) -> str:
+    names = _POLICY_FILES.get(run.policy.partition(":")[0], _CACHE_FILES)
+    patterns = (
+        _SHARED + [f"sbs_emulator/policies/{name}.py" for name in names] + _OURS * (run.policy == "mfg")
+    )
+    described = replace(run, trace=_file_digest(run.trace), layout=_file_digest(run.layout))
+    return hashlib.sha256(msgspec.json.encode([described, *map(_code_digest, patterns)])).hexdigest()[:24]
+
+
+def _side(run: Run) -> str:
+    return "ours" if run.policy == "mfg" else "rivals"
+
+
+def _finish(task: tuple[Run, Path]) -> Result:
+    run, path = task
+    result = measure(run)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, msgspec.json.encode((run, result)))
+    return result
+
+
+def _read(path: Path) -> Result | None:
+    try:
+        return msgspec.json.decode(path.read_bytes(), type=tuple[Run, Result])[1]
+    except (FileNotFoundError, msgspec.DecodeError):
+        return None
+
+
+@cache
+def _file_digest(path: str) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@cache
+def _code_digest(pattern: str) -> str:
+    """Of the syntax trees, so that comments, docstrings and formatting do not count."""
+    digest = hashlib.sha256()
+    for path in sorted(ROOT.glob(pattern)):
+        tree = ast.parse(path.read_bytes())
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node):
+                del node.body[0]
+        digest.update(ast.dump(tree).encode())
+    return digest.hexdigest()
