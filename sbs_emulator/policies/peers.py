@@ -54,7 +54,7 @@ def _share_for(contents: int, name: str, scenario: Scenario, capacity: float) ->
     fitting = math.floor(capacity) / mean_size
     if fitting < LEAST_CONTENTS:
         raise InputError(f"{name} needs a capacity of at least {LEAST_CONTENTS} contents of average size")
-    for_largest = min(max(scenario.sizes.values()) / capacity, MOST_ENTRY_SHARE)
+    for_largest = min(1.001 * math.ceil(max(scenario.sizes.values())) / capacity, MOST_ENTRY_SHARE)
     return max((contents + 0.001) / fitting, for_largest)
 
 
