@@ -1,0 +1,87 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from examples.nginx.adapter import Content, net_fractions, read_cache, round_to_slices
+from sbs_agent import Amounts, Decision, InputError
+
+SLICE = 100
+
+
+def carry_out(content, fraction, carry=0.0):
+    remove, fetch, carry = round_to_slices(content, fraction, carry)
+    assert not set(fetch) & set(content.files)
+    for start in remove:
+        del content.files[start]
+    content.files.update(dict.fromkeys(fetch, Path()))
+    return carry
+
+
+def test_steps_smaller_than_a_slice_add_up_in_both_directions():
+    content, carry = Content(1000, SLICE), 0.0
+    for _ in range(70):
+        carry = carry_out(content, 0.01, carry)
+    assert sorted(content.files) == [0, 100, 200, 300, 400, 500, 600]
+    for _ in range(50):
+        carry = carry_out(content, -0.01, carry)
+    assert sorted(content.files) == [0, 100]
+
+
+@settings(derandomize=True, deadline=None, max_examples=50)
+@given(st.integers(4000, 9000), st.lists(st.floats(0.1, 0.9), min_size=20, max_size=100))
+def test_the_disk_stays_within_a_slice_of_the_sum_of_all_decisions(size, levels):
+    content, carry, before = Content(size, SLICE), 0.0, 0.0
+    for level in levels:
+        carry, before = carry_out(content, level - before, carry), level
+        assert abs(content.held - level * size) < SLICE
+
+
+def test_a_wobble_of_less_than_a_slice_moves_nothing():
+    content, carry = Content(1000, SLICE, {0: Path(), 100: Path()}), 0.0
+    for fraction in [0.09, -0.09, -0.09, 0.09] * 10:
+        carry = carry_out(content, fraction, carry)
+        assert sorted(content.files) == [0, 100]
+
+
+def test_all_and_nothing_are_exact_whatever_was_carried():
+    content = Content(250, SLICE, {100: Path()})
+    assert round_to_slices(content, 0.6, -99) == ([], [0, 200], 0)
+    assert round_to_slices(content, -0.4, 99) == ([100], [], 0)
+
+
+def test_a_content_that_the_origin_has_lost_asks_for_nothing():
+    assert round_to_slices(Content(0, SLICE), 1, 0) == ([], [], 0)
+
+
+def store(file, target, start, size):
+    file.parent.mkdir(exist_ok=True)
+    file.write_bytes(
+        b"\5\0\xff\n" * 84
+        + f"\nKEY: {target} bytes={start}-{start + SLICE - 1}\nHTTP/1.1 206 Partial Content\r\n".encode()
+        + f"content-range: bytes {start}-{min(start + SLICE, size) - 1}/{size}\r\n\r\n".encode()
+        + b"\nContent-Range: bytes 0-1/2"
+    )
+
+
+def test_only_finished_slices_count_as_held(tmp_path):
+    store(tmp_path / "a" / "1a", "/film?q=1", 0, 250)
+    store(tmp_path / "b" / "2b", "/film?q=1", 200, 250)
+    store(tmp_path / "b" / "3b.0000000007", "/film?q=1", 100, 250)
+    (tmp_path / "stray").write_text("not a slice")
+    ((target, content),) = read_cache(tmp_path, SLICE).items()
+    assert (target, content.size, content.held) == ("/film?q=1", 250, 150)
+    assert content.files == {0: tmp_path / "a" / "1a", 200: tmp_path / "b" / "2b"}
+
+
+def test_a_wrong_slice_size_is_named(tmp_path):
+    store(tmp_path / "1a", "/film", 0, 250)
+    with pytest.raises(InputError, match="`slice 100`, not 50"):
+        read_cache(tmp_path, 50)
+
+
+def test_fractions_are_netted_and_ids_that_are_not_paths_are_left_out():
+    prefetch = Amounts(["/a", 7, "/b\r\nRange: bytes=0-", "c"], [0.75, 1, 1, 1])
+    decision = Decision(1, "", prefetch, discard=Amounts(["/a", "/d"], [0.25, 1]))
+    assert net_fractions(decision) == {"/a": 0.5, "/d": -1}
