@@ -11,7 +11,7 @@ NOISE_FLOOR = 0.1
 
 
 class Blend:
-    """Weights w >= 0 such that requests * (shares @ w) predicts each content's count.
+    """Weights w >= 0 such that requests * (w @ shares) predicts each content's count.
 
     Counts are close to Poisson, so each content's error is divided by its prediction. `moments` holds the
     normal equations, with the right-hand side as the last column.
@@ -24,11 +24,11 @@ class Blend:
         self._lessons = 0
 
     def learn(self, shares: Floats, counts: Floats, requests: float) -> None:
-        """Score the `shares`, over (content, memory), that stood before these counts were heard."""
-        predicted = shares @ self.weights
-        weighted = shares.T / (predicted + (NOISE_FLOOR * predicted.sum() / len(predicted) + 1e-12))
+        """Score the `shares`, over (memory, content), that stood before these counts were heard."""
+        predicted = self.weights @ shares
+        weighted = shares / (predicted + (NOISE_FLOOR * predicted.sum() / len(predicted) + 1e-12))
         self.moments *= 0.5 ** min(requests / LESSON_HALF_LIFE, 0.05)
-        self.moments[:, :-1] += requests * (weighted @ shares)
+        self.moments[:, :-1] += requests * (weighted @ shares.T)
         self.moments[:, -1] += weighted @ counts
         self._lessons += 1
         if self._lessons % REFIT_EVERY == 0:

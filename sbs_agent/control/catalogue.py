@@ -6,38 +6,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sbs_agent.arrays import Flags, Floats, Indices
+from sbs_agent.arrays import Array, Flags, Floats, Indices
 from sbs_agent.control.observations import ContentId
 
-_DEFAULTS = {
-    "size": 1.0,
-    "held": 0.0,
-    "expected": 0.0,
-    "heard": 0.0,
-    "missed": 0.0,
-    "counts": 0.0,
-    "_is_active": False,
-}
+_DEFAULTS = {"size": 1.0, "counts": 0.0, "places": -1}
 
 
 class Catalogue:
-    """Ids and their columns. A tick reads only the `active` slots, so its cost ignores the long tail.
+    """Ids and their columns. A tick reads only the active contents, so its cost ignores the long tail.
 
-    Every slot with a nonzero `held`, `expected` or `heard` is active.
+    `active` lists their slots, and `places` gives each slot's place in that list, or -1. Only active contents
+    can be held or have open requests, so those columns are indexed by place.
     """
+
+    active: Indices
+    held: Floats  # As last reported.
+    expected: Floats  # Once the decisions since that report are carried out.
+    heard: Floats  # Requests since the last decision.
+    missed: Floats
 
     def __init__(self, memories: int) -> None:
         self.ids: list[ContentId] = []
         self.id_characters = 0
-        self.active: Indices = np.empty(0, np.intp)
         self.size: Floats = np.empty(0)
-        self.held: Floats = np.empty(0)  # As last reported.
-        self.expected: Floats = np.empty(0)  # Once the decisions since that report are carried out.
-        self.heard: Floats = np.empty(0)  # Requests since the last decision.
-        self.missed: Floats = np.empty(0)
         self.counts: Floats = np.empty((0, memories))
-        self._is_active: Flags = np.empty(0, bool)
+        self.places: Array = np.empty(0, np.int32)
         self._slots: defaultdict[ContentId, int] = defaultdict(itertools.count().__next__)
+        self._set_active(np.empty(0, np.intp), np.empty((4, 0)))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -54,42 +49,55 @@ class Catalogue:
             self.ids += reversed(new)
             self.id_characters += sum(len(name) for name in new if isinstance(name, str))
             if len(self.ids) > len(self.size):
-                self._grow(len(self.ids) * 5 // 4 + 64)
+                self._grow(len(self.ids) * 17 // 16 + 64)
         return slots
 
-    def activate(self, slots: Indices) -> None:
-        """Append to `active`; those already there keep their places."""
-        new = slots[~self._is_active[slots]]
+    def activate(self, slots: Indices) -> Indices:
+        """The place of each slot, appending those that have none."""
+        places = self.places.take(slots)
+        new = slots[places < 0]
         if len(new):
-            new.sort()
-            self._is_active[new] = True
-            self.active = np.concatenate([self.active, new[:1], new[1:][new[1:] != new[:-1]]])
+            self.places[new] = trial = np.arange(len(new))
+            new = new[self.places[new] == trial]  # Of equal slots, one keeps its number.
+            count, working = len(self.active) + len(new), self._working
+            self.places[new] = np.arange(len(self.active), count)
+            if count > working.shape[1]:
+                working = np.zeros((4, count * 3 // 2))
+                working[:, : self._working.shape[1]] = self._working
+            self._set_active(np.concatenate([self.active, new]), working)
+            places = self.places.take(slots)
+        return places.astype(np.intp)
 
     def narrow(self, staying: Flags) -> None:
-        """Keep these of the active slots active."""
-        self._is_active[self.active] = staying
-        self.active = self.active[staying]
+        """Keep the contents at these places active."""
+        self.places[self.active] = -1
+        self._set_active(self.active[staying], self._working[:, : len(staying)].compress(staying, axis=1))
+        self.places[self.active] = np.arange(len(self.active))
 
     def retain(self, kept: Flags) -> None:
-        """Forget every other content. Slots are renumbered."""
+        """Forget the contents of all other slots. Slots and places are renumbered."""
         ids, slots = list(itertools.compress(self.ids, kept.tolist())), np.flatnonzero(kept)
+        self.narrow(kept[self.active])
+        self.active = slots.searchsorted(self.active)
         for name, default in _DEFAULTS.items():
             column = getattr(self, name)
             column[: len(slots)] = column[slots]
             column[len(slots) :] = default
-        self.active = np.flatnonzero(self._is_active)
         self.ids, self.id_characters = [], 0
         self._slots = defaultdict(itertools.count().__next__)
         self.enrol(ids)
 
-    def names(self, slots: Indices) -> list[ContentId]:
-        return list(map(self.ids.__getitem__, slots.tolist()))
+    def names(self, places: Indices) -> list[ContentId]:
+        return list(map(self.ids.__getitem__, self.active[places].tolist()))
+
+    def _set_active(self, active: Indices, working: Floats) -> None:
+        self.active, self._working = active, working
+        self.held, self.expected, self.heard, self.missed = working[:, : len(active)]
 
     def _grow(self, length: int) -> None:
         for name, default in _DEFAULTS.items():
-            old = getattr(self, name)
-            column = np.zeros((length, *old.shape[1:]), old.dtype)  # Untouched pages cost no memory.
-            column[: len(old)] = old
-            if default:
-                column[len(old) :] = default
-            setattr(self, name, column)
+            column = getattr(self, name)
+            filled = len(column)
+            # In place, since a copy would double the peak. So nothing may keep a view of a column.
+            column.resize((length, *column.shape[1:]), refcheck=False)
+            column[filled:] = default

@@ -34,6 +34,8 @@ from sbs_agent.control.tracker import Forecast, Tracker
 from sbs_agent.errors import InputError
 from sbs_agent.tables import Tables
 
+PROBE_EVIDENCE = 1e12  # A probe is taken as certain.
+
 
 class Settings(Checked, frozen=True, kw_only=True):
     """How the cell works. docs/controller.md explains each setting."""
@@ -89,11 +91,12 @@ class Controller:
 
     def observe(self, requests: Requests) -> None:
         """Count requests that the cell heard."""
-        slots = self._enrol(requests)
-        counts = np.ones(len(slots)) if requests.counts is None else np.array(requests.counts, float)
-        self._tracker.hear(slots, counts)
+        places = self._activate(requests)
+        self._tracker.hear(
+            places, np.ones(len(places)) if requests.counts is None else _floats(requests.counts)
+        )
         if requests.missed is not None:
-            np.add.at(self._catalogue.missed, slots, requests.missed)
+            np.add.at(self._catalogue.missed, places, _floats(requests.missed))
         elif requests.ids:
             self._missed_known = False
         self._forget_excess()
@@ -103,13 +106,11 @@ class Controller:
         storage, catalogue = report.storage, self._catalogue
         if storage.partial:
             self._check_partial(storage)
-        slots = self._enrol(storage)
-        catalogue.activate(slots)
-        active = catalogue.active
+        places = self._activate(storage)
         if not storage.partial:
-            catalogue.held[active] = 0.0
-        catalogue.held[slots] = np.array(storage.held, float).clip(0, 1)
-        self._disk_use = float(catalogue.held[active] @ catalogue.size[active]), storage.capacity
+            catalogue.held.fill(0.0)
+        catalogue.held[places] = np.minimum(np.maximum(_floats(storage.held), 0), 1)
+        self._disk_use = float(catalogue.held @ catalogue.size.take(catalogue.active)), storage.capacity
         if report.rate is not None:
             self._memory.rate = report.rate
         elif report.sinr_db is not None:
@@ -160,34 +161,35 @@ class Controller:
         if report is None:
             raise InputError("report the storage before asking for a decision", "no_storage")
         probe, self._probe = self._probe, None
-        if probe:
-            catalogue.activate(catalogue.enrol(probe.ids))
+        probed = catalogue.activate(catalogue.enrol(probe.ids)) if probe else None
         active = catalogue.active
-        missed = catalogue.missed[active] if self._missed_known else None
-        outcome = Outcome(catalogue.expected[active], catalogue.heard[active], missed)
+        outcome = Outcome(
+            catalogue.expected, catalogue.heard.copy(), catalogue.missed if self._missed_known else None
+        )
         elapsed = dt if self._memory.time is None or time <= self._memory.time else time - self._memory.time
         horizons = self._planner.horizons if isinstance(self._planner, OffloadPlanner) else (0.0, 0.0)
         forecast = self._tracker.close_interval(elapsed / dt, horizons)
         self._share_unseen(forecast, active)
         if probe:
-            probed = self._positions(probe.ids, active)
-            forecast.x[probed >= 0] = np.clip(probe.x, 0, 1)[probed[probed >= 0]]
-            forecast.evidence[probed >= 0] = 1e12
+            forecast.x[probed], forecast.evidence[probed] = np.clip(probe.x, 0, 1), PROBE_EVIDENCE
+            np.copyto(forecast.mean, forecast.x, where=forecast.mean == 0)
         situation = Situation(
             forecast,
-            held=catalogue.held[active] if self._reported else outcome.began_with,
-            size=catalogue.size[active],
+            held=(catalogue.held if self._reported else catalogue.expected).copy(),
+            size=catalogue.size.take(active),
             capacity=report.storage.capacity,
             budget=math.inf if report.backhaul is None else report.backhaul * dt,
             rate=self._tables.header.rate if self._memory.rate is None else self._memory.rate,
         )
         if isinstance(self._planner, HorizonPlanner):
-            discard, prefetch = self._planner.plan(situation, self._positions(self._listed, active), time, dt)
+            games = np.full(len(active), -1)
+            games[catalogue.places[catalogue.find(self._listed)]] = range(len(self._listed))
+            discard, prefetch = self._planner.plan(situation, games, time, dt)
         else:
             price = self._settings.prefetch_price if report.prefetch_price is None else report.prefetch_price
             discard, prefetch = self._planner.plan(situation, outcome if self._reported else None, price)
-        catalogue.expected[active] = np.maximum(situation.held - discard, 0) + prefetch
-        catalogue.missed[active] = 0.0
+        catalogue.expected[:] = np.maximum(situation.held - discard, 0) + prefetch
+        catalogue.missed.fill(0.0)
         self._memory.time, self._reported, self._missed_known = time, False, True
         self._memory.decision = Decision(
             seq, self._tables.digest, self._amounts(prefetch), self._amounts(discard)
@@ -198,29 +200,23 @@ class Controller:
 
     def _amounts(self, fractions: Floats) -> Amounts:
         chosen = fractions.nonzero()[0]
-        return Amounts(self._catalogue.names(self._catalogue.active[chosen]), fractions[chosen].tolist())
+        return Amounts(self._catalogue.names(chosen), fractions[chosen].tolist())
 
-    def _enrol(self, contents: Requests | Storage) -> Indices:
+    def _activate(self, contents: Requests | Storage) -> Indices:
         slots = self._catalogue.enrol(contents.ids)
         if contents.sizes is not None:
             sizes = np.array(contents.sizes, float)
             given = ~np.isnan(sizes)
             self._catalogue.size[slots[given]] = sizes[given]
-        return slots
+        return self._catalogue.activate(slots)
 
     def _check_partial(self, storage: Storage) -> None:
         if self._report is None:
             raise InputError(
                 "`storage` is `partial`, but the agent has no full report: send one", "no_storage"
             )
-        holding = np.count_nonzero(self._catalogue.held[self._catalogue.active])
-        if holding + len(storage.ids) > 2 * MAX_LIST_LENGTH:
+        if np.count_nonzero(self._catalogue.held) + len(storage.ids) > 2 * MAX_LIST_LENGTH:
             raise InputError(f"`storage` would hold more than {2 * MAX_LIST_LENGTH:,} contents", "too_large")
-
-    def _positions(self, ids: Sequence[ContentId], slots: Indices) -> Indices:
-        """Where in `ids` the content of each slot stands, or -1."""
-        places = {slot: place for place, slot in enumerate(self._catalogue.find(ids).tolist())}
-        return np.array([places.get(slot, -1) for slot in slots.tolist()], np.intp)
 
     def _share_unseen(self, forecast: Forecast, slots: Indices) -> None:
         """Listed contents that nobody has requested share the unseen mass."""
@@ -233,3 +229,7 @@ class Controller:
 
     def _forget_excess(self) -> None:
         pruning.forget_excess(self._tracker, self._listed, self._settings.max_tracked)
+
+
+def _floats(values: Sequence[float]) -> Floats:
+    return np.fromiter(values, float, len(values))  # Twice as fast as np.array, which first finds the shape.

@@ -19,7 +19,6 @@ from sbs_agent.errors import InputError
 from sbs_agent.tables import NonNegative
 
 _HUGE = 1e250
-_COLUMNS = ("size", "held", "heard")
 
 
 @dataclass(frozen=True)
@@ -59,10 +58,12 @@ class Memory:
 
     def snapshot(self) -> Snapshot:
         tracker, catalogue = self.tracker, self.tracker.catalogue
-        arrays = {name: getattr(catalogue, name)[: len(catalogue)].copy() for name in _COLUMNS}
-        arrays |= {
+        arrays: dict[str, Array] = {
+            "size": catalogue.size[: len(catalogue)].copy(),
             "counts": catalogue.counts[: len(catalogue)] / tracker.inflation,
             "active": catalogue.active.copy(),
+            "held": catalogue.held.copy(),
+            "heard": catalogue.heard.copy(),
             "totals": tracker.totals.copy(),
             "moments": tracker.blend.moments.copy(),
             "weights": tracker.blend.weights.copy(),
@@ -86,13 +87,11 @@ class Memory:
         catalogue.enrol(ids)
         if len(catalogue) != len(ids):
             raise InputError("its `ids` name a content twice")
-        for name in _COLUMNS:
-            getattr(catalogue, name)[: len(ids)] = expect(
-                arrays, name, (len(ids),), 0, 1 if name == "held" else 1e30
-            )
+        catalogue.size[: len(ids)] = expect(arrays, "size", (len(ids),), 0, 1e30)
         catalogue.counts[: len(ids)] = expect(arrays, "counts", (len(ids), memories), 0, 1e40)
-        catalogue.activate(expect(arrays, "active", (None,), 0, len(ids) - 1).astype(np.intp))
-        catalogue.activate(np.flatnonzero(catalogue.held + catalogue.heard))
+        places = catalogue.activate(expect(arrays, "active", (None,), 0, len(ids) - 1).astype(np.intp))
+        catalogue.held[places] = expect(arrays, "held", places.shape, 0, 1)
+        catalogue.heard[places] = expect(arrays, "heard", places.shape, 0, 1e30)
         catalogue.expected[:] = catalogue.held
         tracker.heard = float(catalogue.heard.sum())
         tracker.totals = expect(arrays, "totals", (memories,), 0, 1e40).astype(float)

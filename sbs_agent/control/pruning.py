@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sbs_agent.arrays import Flags, Indices
+from sbs_agent.arrays import Flags
 from sbs_agent.control.catalogue import Catalogue
 from sbs_agent.control.observations import ContentId
 from sbs_agent.control.plan import Situation
@@ -20,7 +20,7 @@ def rest_hopeless(tracker: Tracker, listed: Sequence[ContentId], situation: Situ
     fitting = situation.capacity * len(x) / max(float(situation.size.sum()), 1e-30)
     length = LEAST_ACTIVE + int(min(2 * max(int(np.count_nonzero(situation.held)), fitting), len(x)))
     if len(x) > 1.25 * length:
-        staying = _pinned(tracker.catalogue, listed, tracker.catalogue.active)
+        staying = _pinned(tracker.catalogue, listed)
         staying[np.argpartition(-x, length)[:length]] = True
         tracker.narrow(staying)
 
@@ -32,7 +32,8 @@ def forget_excess(tracker: Tracker, listed: Sequence[ContentId], limit: int) -> 
         limit = min(limit, len(catalogue) * 3 // 4)
     if len(catalogue) <= limit:
         return
-    kept = _pinned(catalogue, listed, np.arange(len(catalogue)))
+    kept = np.zeros(len(catalogue), bool)
+    kept[catalogue.active] = _pinned(catalogue, listed)
     # Should the pinned alone near the limit, the rest still get an eighth, or nothing could be learned.
     others = max(limit - limit // 8 - int(kept.sum()), limit // 8)
     if len(catalogue) - kept.sum() > others + limit // 8:
@@ -42,6 +43,7 @@ def forget_excess(tracker: Tracker, listed: Sequence[ContentId], limit: int) -> 
         tracker.retain(kept)
 
 
-def _pinned(catalogue: Catalogue, listed: Sequence[ContentId], slots: Indices) -> Flags:
-    pinned = catalogue.held[slots] + catalogue.expected[slots] > 0
-    return pinned | np.isin(slots, catalogue.find(listed)) if listed else pinned
+def _pinned(catalogue: Catalogue, listed: Sequence[ContentId]) -> Flags:
+    pinned = catalogue.held + catalogue.expected > 0
+    pinned[catalogue.places[catalogue.find(listed)]] = True
+    return pinned

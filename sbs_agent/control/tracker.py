@@ -44,44 +44,40 @@ class Tracker:
         self.heard = 0.0
         self._slow = np.arange(len(HALF_LIVES)) >= FAST
         self._fade_rates = np.where(self._slow & (not forgetting), 0.0, 1 / HALF_LIVES)
-        self._last_shares: Floats = np.empty((0, len(HALF_LIVES)))
+        self._last_shares: Floats = np.empty((len(HALF_LIVES), 0))
 
-    def hear(self, slots: Indices, counts: Floats) -> None:
-        self.catalogue.activate(slots)
-        np.add.at(self.catalogue.heard, slots, counts)
+    def hear(self, places: Indices, counts: Floats) -> None:
+        np.add.at(self.catalogue.heard, places, counts)
         self.heard += float(counts.sum())
 
     def close_interval(self, intervals: float, horizons: tuple[float, float]) -> Forecast:
         """Learn from what was heard, fade by `intervals`, count it in, and forecast the active contents."""
         catalogue, active = self.catalogue, self.catalogue.active
-        heard = catalogue.heard[active]
-        if self.heard and len(self._last_shares):
-            self.blend.learn(self._last_shares, heard[: len(self._last_shares)], self.heard)
+        heard, forecast_before = catalogue.heard, self._last_shares.shape[1]
+        if self.heard and forecast_before:
+            self.blend.learn(self._last_shares, heard[:forecast_before], self.heard)
         growth = np.exp2(np.minimum(intervals * self._fade_rates, 100))
         self.totals = self.totals / growth + self.heard
         self.inflation *= growth
-        for memory in np.flatnonzero(self.inflation > _RESCALE_AT):
+        for memory in (self.inflation > _RESCALE_AT).nonzero()[0]:
             catalogue.counts[: len(catalogue), memory] /= self.inflation[memory]
             self.inflation[memory] = 1.0
         fresh = heard.nonzero()[0]
-        catalogue.counts[active[fresh]] += heard[fresh, None] * self.inflation
-        catalogue.heard[active] = self.heard = 0.0
-        seats = self._discount(catalogue.counts.take(active, axis=0) / self.inflation)
-        self._last_shares = seats / (self.totals + self.theta)
-        return self._blend(seats, *horizons)
+        slots = active[fresh]
+        catalogue.counts[slots] = catalogue.counts.take(slots, axis=0) + heard[fresh, None] * self.inflation
+        heard[:] = self.heard = 0.0
+        self._last_shares = self._shares(active)
+        return self._blend(self._last_shares, *horizons)
 
     def forecast(self, slots: Indices) -> Forecast:
         """The forecast now, with the requests of the open interval counted."""
-        counts = self.catalogue.counts[slots] / self.inflation + self.catalogue.heard[slots, None]
-        return self._blend(self._discount(counts))
+        return self._blend(self._shares(slots))
 
     def forecast_all(self) -> Forecast:
         # In pieces, since the temporaries are several times the size of the counts.
         slots = np.arange(len(self.catalogue))
         parts = [self.forecast(piece) for piece in np.array_split(slots, len(slots) // 2**14 + 1)]
-        return Forecast(
-            *(np.concatenate(column) for column in zip(*(vars(part).values() for part in parts), strict=True))
-        )
+        return Forecast(*np.hstack([(part.mean, part.x, part.evidence) for part in parts]))
 
     def unseen(self) -> float:
         """The mass of all unrequested contents together: (theta + nu K) / (N + theta) without fading."""
@@ -90,17 +86,27 @@ class Tracker:
     def narrow(self, staying: Flags) -> None:
         """Keep these of the contents just forecast active."""
         self.catalogue.narrow(staying)
-        self._last_shares = self._last_shares[staying]
+        self._last_shares = self._last_shares.compress(staying, axis=1)
 
     def retain(self, kept: Flags) -> None:
         """Forget every other content; its mass joins the unseen."""
         self.catalogue.retain(kept)
-        self._last_shares = self._last_shares[:0]
+        self._last_shares = self._last_shares[:, :0]
 
-    def _discount(self, counts: Floats) -> Floats:
-        return np.maximum(counts - self.nu, (1 - self.nu) * counts)
+    def _shares(self, slots: Indices) -> Floats:
+        """Each memory's prediction, over (memory, content): NumPy is slow along a short last axis."""
+        catalogue = self.catalogue
+        counts: Floats = np.divide(catalogue.counts.take(slots, axis=0).T, self.inflation[:, None], order="C")
+        if self.heard:
+            places = catalogue.places[slots]
+            counts[:, places >= 0] += catalogue.heard[places[places >= 0]]
+        discount = np.minimum(counts, 1.0)
+        discount *= self.nu
+        counts -= discount
+        counts /= (self.totals + (self.heard + self.theta))[:, None]
+        return counts
 
-    def _blend(self, seats: Floats, mean_horizon: float = 0.0, x_horizon: float = 0.0) -> Forecast:
+    def _blend(self, shares: Floats, mean_horizon: float = 0.0, x_horizon: float = 0.0) -> Forecast:
         """Forecast the average over a horizon of so many requests.
 
         If requests keep coming as forecast, a memory of N requests relaxes toward the forecast at rate
@@ -109,5 +115,5 @@ class Tracker:
         learned, lengths = self.blend.weights, self.totals + (self.heard + self.theta)
         weights = (learned + 1e-3 * _PRIOR) * lengths  # The mean stays defined when nothing slow predicts.
         for_mean, for_x = weights * self._slow / (lengths + mean_horizon), weights / (lengths + x_horizon)
-        mixes = np.array([for_mean / (for_mean.sum() * lengths), for_x / (for_x.sum() * lengths), learned])
-        return Forecast(*(mixes @ seats.T))
+        mixes = np.array([for_mean / for_mean.sum(), for_x / for_x.sum(), learned * lengths])
+        return Forecast(*(mixes @ shares))
