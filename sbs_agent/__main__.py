@@ -1,3 +1,27 @@
-from sbs_agent.cli import main
+"""The start of `sbs-agent`: what must happen before the imports."""
 
-main()
+import gc
+import os
+import signal
+import sys
+from typing import Any
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["run"]:
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # The tables are about to be read anyway.
+    # Waking BLAS threads costs more than the small products of a tick.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.disable()  # Imports make no garbage.
+    modules: dict[str, Any] = sys.modules
+    modules["rich"] = modules["ssl"] = None  # structlog and asyncio would load them, and never use them.
+    from sbs_agent import cli
+
+    del modules["rich"], modules["ssl"]
+    gc.freeze()
+    gc.enable()
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()
