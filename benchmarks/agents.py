@@ -47,6 +47,11 @@ class RunningAgent:
     def resident_mb(self) -> float:
         return psutil.Process(self.process.pid).memory_info().rss / 1e6
 
+    def peak_mb(self) -> float:
+        """The most that was ever resident. Linux only."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+
     def log(self) -> list[Fields]:
         """The whole lines so far. One that is not JSON, such as a traceback's, counts as an error."""
         lines = self.log_path.read_text(errors="replace").split("\n")[:-1]
