@@ -20,7 +20,7 @@ FAMILIES = {
     "Lazy": [f"lazy-{name}" for name in CACHES],
     "Coded": [f"coded-{name}:{k}" for name in CACHES for k in (2, 3, 4)],
     "qLRU-Delta": [f"qlru:{q}" for q in (0.01, 0.03, 0.1, 0.3)],
-    "Gradient ascent": [f"gradient:{step}" for step in (0.003, 0.01, 0.03, 0.1)],
+    "Gradient ascent": [f"gradient:{step}" for step in (0.003, 0.005, 0.01, 0.03, 0.1)],
     "Most popular": [f"popular:{period}" for period in (5, 20, 100)],
 }
 LEADERS = 4  # The rivals that go on to the variations.
