@@ -1,0 +1,105 @@
+"""The examples that run beside ns-3 and nginx. With SBS_REQUIRE_SYSTEMS set, a missing package fails."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import msgpack
+import pytest
+import zmq
+
+from tests.support import PATIENCE, ROOT, Wire, counters, embedded_agent
+
+MISSING_PACKAGE = 3
+
+CLIENT_PROGRAM = r"""
+#include <iostream>
+#include "sbs_agent.hpp"
+
+int main(int, char** argv) {
+    sbs::Tick<std::string> tick;
+    tick.dt = 1;
+    tick.storage.capacity = 1;
+    tick.requests.ids = {"news"};
+    tick.requests.counts = {50};
+    sbs::Client client(argv[1], std::chrono::milliseconds(200), 150);
+    std::cout << client.tick(tick).prefetch.ids.at(0) << "\n";
+    try {
+        client.swap({'x'});
+    } catch (const sbs::Refused& refusal) {
+        std::cout << refusal.code << "\n";
+    }
+    try {
+        sbs::Client(argv[2], std::chrono::milliseconds(10)).tick(tick);
+    } catch (const sbs::Silent&) {
+        std::cout << "silent\n";
+    }
+}
+"""
+
+
+def lacking(reason):
+    if "SBS_REQUIRE_SYSTEMS" in os.environ:
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.mark.parametrize(("name", "result"), [("ns3", r"backhaul .* agent.* LRU"), ("nginx", r"\d")])
+def test_the_example_passes_its_checks_and_cleans_up(name, result, tmp_path_factory):
+    scratch = tmp_path_factory.mktemp(name)  # Short, since it will hold ipc sockets.
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    done = subprocess.run(
+        [ROOT / "examples" / name / "run.sh"],
+        capture_output=True,
+        text=True,
+        cwd=scratch,
+        env={**os.environ, "PATH": path, "TMPDIR": str(scratch)},
+        timeout=10 * PATIENCE,
+    )
+    if done.returncode == MISSING_PACKAGE:
+        lacking((done.stdout + done.stderr).strip())
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert re.search(result, done.stdout.splitlines()[-1])
+    assert not list(scratch.iterdir())
+
+
+@pytest.fixture
+def client_program(tmp_path):
+    compiler = ["g++", "-std=c++17", "-DMSGPACK_NO_BOOST", "-I", ROOT / "examples/ns3", "-x", "c++", "-"]
+    probe = b"#include <zmq.h>\n#include <msgpack/version.hpp>\n"
+    if (
+        not shutil.which("g++")
+        or subprocess.run([*compiler, "-E"], input=probe, capture_output=True).returncode
+    ):
+        lacking("the C++ client needs: sudo apt-get install g++ libzmq3-dev libmsgpack-cxx-dev")
+    program = tmp_path / "client"
+    subprocess.run([*compiler, "-o", program, "-lzmq"], input=CLIENT_PROGRAM, text=True, check=True)
+    return program
+
+
+def test_the_cpp_client_resends_safely_and_names_its_failures(client_program, tmp_path):
+    with (
+        embedded_agent() as agent,
+        Wire(agent.endpoint) as wire,
+        zmq.Context.instance().socket(zmq.ROUTER) as relay,
+    ):
+        relay.linger, relay.rcvtimeo = 0, 1000 * PATIENCE
+        relay.bind("tcp://127.0.0.1:*")
+        line = [client_program, relay.last_endpoint, f"ipc://{tmp_path}/nobody"]
+        with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as client:
+            ticks = []
+            while client.poll() is None:
+                if relay.poll(10):
+                    *route, message = relay.recv_multipart()
+                    wire.socket.send(message)
+                    reply = wire.socket.recv()
+                    if msgpack.unpackb(message)["type"] == "tick":
+                        ticks.append(message)
+                    if len(ticks) > 1:  # The first reply is lost.
+                        relay.send_multipart([*route, reply])
+            assert client.stdout.read().split() == ["news", "bad_tables", "silent"]
+        assert len(set(ticks)) == 1 < len(ticks)
+        assert (counters(wire)["ticks"], counters(wire)["requests"]) == (1, 50)
