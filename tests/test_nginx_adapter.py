@@ -1,10 +1,23 @@
+import hashlib
+import os
+from contextlib import chdir
 from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from examples.nginx.adapter import Content, net_fractions, read_cache, round_to_slices
+from examples.nginx import adapter
+from examples.nginx.adapter import (
+    Content,
+    Room,
+    answering,
+    disk_used,
+    net_fractions,
+    read_cache,
+    request,
+    round_to_slices,
+)
 from sbs_agent import Amounts, Decision, InputError
 
 SLICE = 100
@@ -85,3 +98,80 @@ def test_fractions_are_netted_and_ids_that_are_not_paths_are_left_out():
     prefetch = Amounts(["/a", 7, "/b\r\nRange: bytes=0-", "c"], [0.75, 1, 1, 1])
     decision = Decision(1, "", prefetch, discard=Amounts(["/a", "/d"], [0.25, 1]))
     assert net_fractions(decision) == {"/a": 0.5, "/d": -1}
+
+
+def room_for(slices, cache):
+    """A room whose largest file, header included, is four blocks."""
+    largest = 4 * os.statvfs(cache).f_frsize
+    return Room(cache, slices * largest, largest - adapter.HEADER_ROOM), largest
+
+
+def arrive(cache, key, size):
+    name = hashlib.md5(key).hexdigest()
+    file = cache / name[-1] / name
+    file.parent.mkdir(exist_ok=True)
+    file.write_bytes(b"x" * size)
+    return file
+
+
+def test_slices_on_their_way_keep_their_room_through_a_recount(tmp_path):
+    room, largest = room_for(2, tmp_path)
+    assert [room.admit(key) for key in (b"a", b"a", b"b", b"c")] == [True, False, True, False]
+    file = arrive(tmp_path, b"a", largest)
+    room.recount()
+    assert room.free_slices() == 0
+    file.unlink()
+    room.recount()
+    assert room.free_slices() == 1
+
+
+def test_short_slices_give_back_what_they_did_not_need(tmp_path):
+    room, largest = room_for(2, tmp_path)
+    for key in (b"a", b"b"):
+        assert room.admit(key)
+        arrive(tmp_path, key, largest // 2)
+    assert room.free_slices() == 1
+
+
+def test_an_expired_copy_does_not_pass_for_the_slice_that_replaces_it(tmp_path):
+    room, _ = room_for(2, tmp_path)
+    arrive(tmp_path, b"a", 1)
+    assert room.admit(b"a")
+    room.recount()
+    assert not room.admit(b"a")
+
+
+def test_room_for_a_slice_that_never_came_returns_at_the_next_count(tmp_path, monkeypatch):
+    monkeypatch.setattr(adapter, "LONGEST_FETCH", -1)
+    room, _ = room_for(1, tmp_path)
+    assert room.admit(b"a")
+    assert not room.admit(b"b")
+    room.recount()
+    assert room.admit(b"b")
+
+
+@settings(derandomize=True, deadline=None, max_examples=25)
+@given(st.lists(st.tuples(st.sampled_from("aawwrc"), st.integers(1, 8)), min_size=30, max_size=60))
+def test_no_order_of_asking_writing_removing_and_counting_overfills_the_disk(tmp_path_factory, events):
+    cache = tmp_path_factory.mktemp("cache")
+    room, largest = room_for(3, cache)
+    admitted, stored = [], []
+    for event, number in events:
+        if event == "a" and room.admit(key := bytes([number])):
+            admitted.append(key)
+        elif event == "w" and admitted:
+            stored.append(arrive(cache, admitted.pop(number % len(admitted)), largest * number // 8))
+        elif event == "r" and stored:
+            stored.pop(number % len(stored)).unlink(missing_ok=True)
+        elif event == "c":
+            room.recount()
+        assert disk_used(cache) + len(admitted) * largest <= 3 * largest
+
+
+def test_the_gate_hears_yes_while_there_is_room_also_on_a_socket_left_behind(tmp_path):
+    address = Path("room.sock")
+    with chdir(tmp_path):
+        for _ in range(2):
+            with answering(room_for(1, tmp_path)[0], address):
+                questions = [[], ["X-Key: /a bytes=0-99"], ["X-Key: /b bytes=0-99"]]
+                assert [request(address, "GET", "/", headers)[0] for headers in questions] == [403, 204, 403]

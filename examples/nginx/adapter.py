@@ -1,17 +1,21 @@
 """Carries out an agent's decisions on an nginx slice cache that is set up as in cell.conf."""
 
+import hashlib
 import os
 import re
 import secrets
 import socket
 import sys
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from http.client import HTTPException, HTTPResponse
+from itertools import takewhile
 from pathlib import Path
+from socketserver import StreamRequestHandler, UnixStreamServer
 from typing import Annotated
 
 import typer
@@ -19,6 +23,7 @@ import typer
 from sbs_agent import Client, Decision, InputError, NoAnswerError, Storage, Tick
 
 HEADER_ROOM = 4096  # nginx's proxy_buffer_size, which bounds what it stores ahead of a slice.
+LONGEST_FETCH = 120  # Seconds for which room is set aside for a slice that has not arrived.
 _SLICE_HEADER = re.compile(rb"\nKEY: (\S+) bytes=(\d+)-(\d+)\n.*?\n(?i:content-range): bytes \S+/(\d+)", re.S)
 _is_target = re.compile(r"/[^\x00-\x20\x7f]*").fullmatch
 
@@ -110,47 +115,112 @@ def request(server: Path, method: str, target: str, headers: Collection[str] = (
     return response.status, int(response.getheader("Content-Length", "0")), body
 
 
-class Adapter:
-    """`capacity` bounds the disk blocks of the cache's files, nginx's headers included."""
+class Room:
+    """Sets disk aside for each slice before nginx stores it. `capacity` counts blocks, headers included."""
 
-    def __init__(self, agent: Client, cache: Path, server: Path, capacity: int, slice_size: int) -> None:
-        self._agent, self._cache, self._server = agent, cache, server
-        self._capacity, self._slice_size = capacity, slice_size
-        self._block = os.statvfs(cache).f_frsize
+    def __init__(self, cache: Path, capacity: int, slice_size: int) -> None:
+        self.cache, self.slice_size, self._capacity = cache, slice_size, capacity
+        block = os.statvfs(cache).f_frsize
+        self._largest_file = -(-(HEADER_ROOM + slice_size) // block) * block
+        self._used = disk_used(cache)
+        self._awaited: dict[Path, float] = {}  # The deadline of each admitted slice.
+        self._lock = threading.RLock()
+
+    def free_slices(self) -> int:
+        """Negative if the disk is past its capacity."""
+        with self._lock:
+            for file, deadline in list(self._awaited.items()):
+                if (stored := footprint(file)) or time.monotonic() > deadline:
+                    self._used += stored or self._largest_file
+                    del self._awaited[file]
+            return (self._capacity - self._used) // self._largest_file - len(self._awaited)
+
+    def admit(self, key: bytes) -> bool:
+        name = hashlib.md5(key, usedforsecurity=False).hexdigest()
+        file = self.cache / name[-1] / name
+        with self._lock:
+            if self.free_slices() < 1 or file in self._awaited:
+                return False
+            file.unlink(missing_ok=True)  # An expired copy would pass for the new one.
+            self._awaited[file] = time.monotonic() + LONGEST_FETCH
+            return True
+
+    def recount(self) -> None:
+        """Misses do not wait for the count, so what arrives during it may count twice, until the next."""
+        with self._lock:
+            self.free_slices()
+            before = self._used
+        measured = disk_used(self.cache)
+        with self._lock:
+            self._used += measured - before
+
+
+@contextmanager
+def answering(room: Room, address: Path) -> Iterator[None]:
+    """Answer nginx's gate, which asks once for each missed slice."""
+
+    class Question(StreamRequestHandler):
+        timeout = 1
+
+        def handle(self) -> None:
+            with suppress(OSError):  # nginx has given up, and stores nothing.
+                head = b"".join(takewhile(lambda line: line != b"\r\n", self.rfile))
+                key = re.search(rb"\nX-Key: (.+)\r", head)
+                self.wfile.write(b"HTTP/1.0 %d\r\n\r\n" % (204 if key and room.admit(key[1]) else 403))
+
+    class Server(UnixStreamServer):
+        request_queue_size = 32  # Once this many wait for a frozen adapter, further misses pass at once.
+
+    if address.is_socket():
+        address.unlink()
+    with Server(str(address), Question) as server:
+        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+        try:
+            yield
+        finally:
+            server.shutdown()
+
+
+class Adapter:
+    def __init__(self, agent: Client, room: Room, server: Path) -> None:
+        self._agent, self._room, self._server = agent, room, server
         self._run, self._seq = secrets.token_hex(8), 0
         self._carry: dict[str, float] = {}
 
-    def step(self, now: float, dt: float) -> None:
+    def step(self, now: float, dt: float, prefetch_price: float | None = None) -> None:
         """Report the disk, ask for a decision and carry it out."""
-        contents = read_cache(self._cache, self._slice_size)
-        overhead = disk_used(self._cache) - sum(content.held for content in contents.values())
+        room = self._room
+        contents = read_cache(room.cache, room.slice_size)
+        room.recount()
+        held = sum(content.held for content in contents.values())
         storage = Storage(
-            capacity=max(self._capacity - overhead, 0),
+            # Whole slices only: the agent learns how much room to leave from seeing the disk full.
+            capacity=max(held + room.free_slices() * room.slice_size, 0),
             ids=list(contents),
             held=[content.held / content.size for content in contents.values()],
             sizes=[content.size for content in contents.values()],
         )
         self._seq += 1
-        decision = self._agent.tick(Tick(run=self._run, seq=self._seq, time=now, dt=dt, storage=storage))
-        self._carry_out(net_fractions(decision), contents)
+        tick = Tick(
+            run=self._run, seq=self._seq, time=now, dt=dt, storage=storage, prefetch_price=prefetch_price
+        )
+        self._carry_out(net_fractions(self._agent.tick(tick)), contents)
 
     def _carry_out(self, fractions: dict[str, float], contents: dict[str, Content]) -> None:
         self._carry = {key: left for key, left in self._carry.items() if key in contents or key in fractions}
         wanted = []
         for target, fraction in fractions.items():
-            content = contents.get(target) or Content(self._size_at_origin(target), self._slice_size)
+            content = contents.get(target) or Content(self._size_at_origin(target), self._room.slice_size)
             remove, fetch, self._carry[target] = round_to_slices(
                 content, fraction, self._carry.get(target, 0)
             )
             for start in remove:
                 content.files[start].unlink(missing_ok=True)
             wanted += [(target, start, content.length(start)) for start in fetch]
-        free = self._capacity - disk_used(self._cache)
+        self._room.recount()
         for target, start, length in wanted:
-            blocks = -(-(HEADER_ROOM + length) // self._block)
-            if blocks * self._block <= free:  # If not, the next report shows the agent what is missing.
+            if self._room.free_slices() > 0:  # If not, the next report shows the agent what is missing.
                 request(self._server, "GET", target, [f"Range: bytes={start}-{start + length - 1}"])
-                free -= blocks * self._block
 
     def _size_at_origin(self, target: str) -> int:
         status, size, _ = request(self._server, "HEAD", target)
@@ -170,15 +240,17 @@ def net_fractions(decision: Decision) -> dict[str, float]:
 def main(
     cache: Annotated[Path, typer.Option(exists=True, file_okay=False, help="nginx's proxy_cache_path.")],
     server: Annotated[Path, typer.Option(help="The unix socket of nginx's prefetch server.")],
+    listen: Annotated[Path, typer.Option(help="The unix socket on which nginx asks for room.")],
     capacity: Annotated[int, typer.Option(min=0, help="Bytes of disk for the cache.")],
     slice_size: Annotated[int, typer.Option(min=1, help="nginx's `slice`, in bytes.")],
     connect: Annotated[str, typer.Option(help="The agent's address.")] = "tcp://127.0.0.1:5570",
     interval: Annotated[float, typer.Option(min=0.01, help="Seconds between decisions.")] = 10,
 ) -> None:
-    """Keep an nginx slice cache as the agent decides. While the agent is silent, leave it as it is."""
+    """Keep an nginx slice cache as the agent decides. While the agent is silent, remove nothing."""
     try:
-        with Client(connect, timeout=1, retries=1) as agent:
-            adapter = Adapter(agent, cache, server, capacity, slice_size)
+        room = Room(cache, capacity, slice_size)
+        with Client(connect, timeout=1, retries=1) as agent, answering(room, listen):
+            adapter = Adapter(agent, room, server)
             while True:
                 began = time.monotonic()
                 try:
@@ -186,7 +258,7 @@ def main(
                 except (NoAnswerError, OSError, HTTPException) as error:
                     print(f"warning: {error}", file=sys.stderr)
                 time.sleep(max(began + interval - time.monotonic(), 0))
-    except InputError as error:
+    except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
 

@@ -8,19 +8,23 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 from statistics import mean
 
-from adapter import Adapter, disk_used, read_cache, request
+from adapter import Adapter, Room, answering, cache_files, disk_used, read_cache, request
 
 from sbs_agent import Client
 
 HERE = Path(__file__).resolve().parent
 SLICE, MAX_SIZE = 32 * 2**10, 6 * 2**20  # As in cell.conf and nginx.conf.
 FILES, ROUNDS, DOWNLOADS_PER_ROUND, ZIPF = 400, 60, 30, 0.8
-AGENT, CACHE, PREFETCH, USERS = "ipc://agent.sock", Path("cache"), Path("prefetch.sock"), Path("users.sock")
+IDLE_ROUNDS = 5  # In the last rounds prefetching is priced at 0. Its bytes still count against the agent.
+AGENT, CACHE = "ipc://agent.sock", Path("cache")
+PREFETCH, ROOM, USERS = Path("prefetch.sock"), Path("room.sock"), Path("users.sock")
 
 Rounds = list[list[str]]
 Process = subprocess.Popen[bytes]
@@ -105,10 +109,38 @@ def run_own_eviction(nginx: Process, rounds: Rounds) -> tuple[int, int]:
     return round(mean(samples)), max(samples)
 
 
-def run_agent(agent: Client, rounds: Rounds, capacity: int) -> tuple[int, int, int]:
-    """Bytes at the origin for misses and for prefetches, and the peak of the disk."""
-    adapter = Adapter(agent, CACHE, PREFETCH, capacity, SLICE)
-    missed = prefetched = peak = downloads = 0
+def stored_slices() -> dict[tuple[str, int], int]:
+    contents = read_cache(CACHE, SLICE).items()
+    return {(target, start): content.length(start) for target, content in contents for start in content.files}
+
+
+def download_round(targets: list[str]) -> int:
+    """Bytes missed. A file's first download finds the disk as it was, and the others as the first left it."""
+    before = stored_slices()
+    download(USERS, targets)
+    times = Counter(targets)
+    hit = sum(length for (target, _), length in before.items() if target in times)
+    hit += sum(length * max(times[target] - 1, 0) for (target, _), length in stored_slices().items())
+    missed = take_origin_bytes()
+    check(missed == total_size([targets]) - hit, "the origin sends exactly what the adapter finds absent")
+    return missed
+
+
+def decide(adapter: Adapter, number: int) -> int:
+    """Bytes prefetched."""
+    before = stored_slices()
+    adapter.step(now=number, dt=1, prefetch_price=0 if number >= ROUNDS - IDLE_ROUNDS else None)
+    added = sum(length for key, length in stored_slices().items() if key not in before)
+    check(take_origin_bytes() == added, "every prefetched byte is stored")
+    return added
+
+
+def run_agent(agent: Client, rounds: Rounds, capacity: int) -> tuple[int, int, list[int]]:
+    """Bytes at the origin for misses and for prefetches, and the disk before and after each decision."""
+    room = Room(CACHE, capacity, SLICE)
+    adapter = Adapter(agent, room, PREFETCH)
+    missed = prefetched = downloads = 0
+    samples = []
 
     def heard() -> int:
         return int(agent.status()["counters"]["requests"])
@@ -116,39 +148,56 @@ def run_agent(agent: Client, rounds: Rounds, capacity: int) -> tuple[int, int, i
     def has_caught_up() -> bool:
         return heard() >= downloads
 
-    for number, targets in enumerate(rounds):
-        held = {target: content.held for target, content in read_cache(CACHE, SLICE).items()}
-        absent = sum(original(target).stat().st_size - held.get(target, 0) for target in targets)
-        download(USERS, targets)
-        check(take_origin_bytes() == absent, "the origin sends exactly what the adapter finds absent")
-        missed += absent
-        downloads += len(targets)
-        wait_until(has_caught_up, "the access log reaches the agent")
-        check(heard() == downloads, "prefetches do not count as demand")
-        adapter.step(now=number, dt=1)
-        prefetched += take_origin_bytes()
-        peak = max(peak, disk_used(CACHE))
-        check(peak <= capacity, "the disk stays within capacity")
-    return missed, prefetched, peak
+    with answering(room, ROOM):
+        for number, targets in enumerate(rounds):
+            missed += download_round(targets)
+            downloads += len(targets)
+            wait_until(has_caught_up, "the access log reaches the agent")
+            check(heard() == downloads, "prefetches do not count as demand")
+            used = disk_used(CACHE)
+            prefetched += decide(adapter, number)
+            samples += [used, disk_used(CACHE)]
+            check(max(samples) <= capacity, "the disk stays within capacity")
+    check(samples[0] > 0, "misses are stored")
+    check(prefetched > 0, "the agent prefetches")
+    return missed, prefetched, samples
 
 
-def kill_agent(process: Process, agent: Client, targets: list[str], capacity: int) -> None:
-    """Run the adapter as a service, and kill the agent under it."""
-    flags = ["--cache", CACHE, "--server", PREFETCH, "--capacity", capacity, "--slice-size", SLICE]
-    command = [sys.executable, HERE / "adapter.py", *flags, "--connect", AGENT, "--interval", 0.2]
+def make_room() -> int:
+    """Remove every other slice, so that misses could be stored. Returns the disk still used."""
+    for file in sorted(cache_files(CACHE))[::2]:
+        file.unlink()
+    return disk_used(CACHE)
+
+
+def serve_without(dead: str, targets: list[str]) -> None:
+    take_origin_bytes()
+    download(USERS, targets)
+    check(take_origin_bytes() < total_size([targets]), f"the cache serves without the {dead}")
+    for target in targets:
+        _, _, part = request(USERS, "GET", target, ["Range: bytes=5000-70000"])
+        check(part == original(target).read_bytes()[5000:70001], f"a range of {target} arrives intact")
+
+
+def kill_agent_then_adapter(process: Process, agent: Client, rounds: Rounds, capacity: int) -> None:
+    """Run the adapter as a service, and kill each while the disk has room."""
+    flags = ["--cache", CACHE, "--server", PREFETCH, "--listen", ROOM, "--connect", AGENT]
+    flags += ["--capacity", capacity, "--slice-size", SLICE, "--interval", 0.2]
     ticks = agent.status()["counters"]["ticks"]
-    with running("adapter", *command) as adapter:
+    used = make_room()
+    with running("adapter", sys.executable, HERE / "adapter.py", *flags) as adapter:
         wait_until(lambda: agent.status()["counters"]["ticks"] > ticks, "the adapter asks for a decision")
         process.kill()
         wait_until(lambda: "no answer" in Path("adapter.out").read_text(), "the adapter misses the agent")
-        take_origin_bytes()
-        download(USERS, targets)
-        check(take_origin_bytes() < total_size([targets]), "the cache serves without the agent")
-        for target in targets:
-            _, _, part = request(USERS, "GET", target, ["Range: bytes=5000-70000"])
-            check(part == original(target).read_bytes()[5000:70001], f"a range of {target} arrives intact")
-        check(disk_used(CACHE) <= capacity, "the disk stays within capacity without the agent")
+        with ThreadPoolExecutor(8) as users:
+            list(users.map(download, [USERS] * 8, rounds[:8]))
+        serve_without("agent", rounds[-1])
+        check(used < disk_used(CACHE) <= capacity, "misses are stored within capacity without the agent")
         check(adapter.poll() is None, "the adapter outlives the agent")
+        used = make_room()
+        adapter.kill()
+    serve_without("adapter", rounds[-1])
+    check(disk_used(CACHE) == used, "nothing is stored without the adapter")
 
 
 def total_size(rounds: Rounds) -> int:
@@ -172,7 +221,7 @@ def compare(stack: ExitStack) -> str:
     subprocess.run(solve, check=True, stdout=subprocess.DEVNULL)
     rounds = make_workload()
     wait_until(Path("nginx.pid").exists, "nginx starts")
-    serve = ["sbs-agent", "run", "--tables", "tables.npz", "--bind", AGENT]
+    serve = ["sbs-agent", "run", "--tables", "tables.npz", "--keeps-misses", "--bind", AGENT]
     process = stack.enter_context(running("agent", *serve))
     stack.enter_context(running("feed", "sbs-agent", "feed", "access.log", "--follow", "--connect", AGENT))
     agent = stack.enter_context(Client(AGENT, timeout=10))
@@ -184,12 +233,13 @@ def compare(stack: ExitStack) -> str:
         f"own eviction: {megabytes(own)} from the origin; with max_size {megabytes(MAX_SIZE)}, "
         f"disk {megabytes(capacity)} on average and {megabytes(peak)} at most"
     )
-    missed, prefetched, peak = run_agent(agent, rounds, capacity)
+    missed, prefetched, disk = run_agent(agent, rounds, capacity)
     print(
         f"agent: {megabytes(missed)} missed and {megabytes(prefetched)} prefetched; "
-        f"with capacity {megabytes(capacity)}, disk {megabytes(peak)} at most"
+        f"with capacity {megabytes(capacity)}, disk {megabytes(round(mean(disk)))} on average "
+        f"and {megabytes(max(disk))} at most"
     )
-    kill_agent(process, agent, rounds[-1], capacity)
+    kill_agent_then_adapter(process, agent, rounds, capacity)
     return (
         f"nginx: the origin sent {megabytes(missed + prefetched)} with the agent and {megabytes(own)} with "
         f"nginx's own eviction ({(missed + prefetched) / own - 1:+.1%}) on {megabytes(capacity)} of disk; "
