@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <list>
 #include <map>
+#include <stdexcept>
 
 namespace example {
 
@@ -12,19 +13,22 @@ using Content = uint32_t;
 
 class Disk {
   public:
-    const std::map<Content, uint32_t>& held() const { return held_; }
-    uint64_t used() const { return used_; }
+    explicit Disk(uint32_t capacity) : room_(capacity) {}
+
+    const std::map<Content, uint32_t>& contents() const { return held_; }
+    uint32_t room() const { return room_; }
     Content leastRecent() const { return recency_.back(); }
+    uint32_t held(Content content) const { return bytesOf(held_, content); }
 
     uint32_t ready(Content content) const {
-        const uint32_t held = bytesOf(held_, content);
-        return held - std::min(held, bytesOf(coming_, content));
+        return held(content) - std::min(held(content), bytesOf(coming_, content));
     }
 
     void order(Content content, uint32_t bytes) {
+        if (bytes > room_) throw std::runtime_error("a disk was overfilled");
         held_[content] += bytes;
         coming_[content] += bytes;
-        used_ += bytes;
+        room_ -= bytes;
         touch(content);
     }
 
@@ -36,8 +40,8 @@ class Disk {
     }
 
     void discard(Content content, uint32_t bytes) {
-        bytes = std::min(bytes, bytesOf(held_, content));
-        used_ -= bytes;
+        bytes = std::min(bytes, held(content));
+        room_ += bytes;
         if ((held_[content] -= bytes) > 0) return;
         held_.erase(content);
         recency_.remove(content);
@@ -51,7 +55,7 @@ class Disk {
 
     std::map<Content, uint32_t> held_, coming_;
     std::list<Content> recency_;
-    uint64_t used_ = 0;
+    uint32_t room_;
 };
 
 }  // namespace example

@@ -51,14 +51,35 @@ done
 endpoints=()
 for cell in 0 1 2; do
     endpoints+=("ipc://$work/cell-$cell")
-    start sbs-agent run --tables "$work/isolated.npz" --bind "ipc://$work/cell-$cell" 2>"$work/cell-$cell.log"
+    start sbs-agent run --tables "$work/isolated.npz" --keeps-misses --bind "${endpoints[cell]}" \
+        2>"$work/cell-$cell.log"
 done
 wait $build
 
 echo "Simulating with agents, with LRU and with no cache"
-start "$work/scenario" "$work/overlapping.npz" "${endpoints[@]}"
-wait $! || {
-    tail "$work"/cell-*.log >&2
-    echo "ns-3: failed; the reason is above the agents' logs" >&2
-    exit 1
-}
+start "$work/scenario" agent "$work/overlapping.npz" "${endpoints[@]}" >"$work/agent.row"
+simulations=($!)
+for policy in lru none; do
+    start "$work/scenario" $policy >"$work/$policy.row"
+    simulations+=($!)
+done
+for simulation in "${simulations[@]}"; do
+    wait "$simulation" || {
+        tail "$work"/cell-*.log >&2
+        echo "ns-3: failed; the reason is above the agents' logs" >&2
+        exit 1
+    }
+done
+
+echo "policy  backhaul MB  after the swap  prefetched MB  mean ms  p95 ms"
+LC_ALL=C awk '
+    { print; mb[$1] = $2; ms[$1] = $5 }
+    END {
+        if (mb["agent"] >= mb["none"] || ms["agent"] >= ms["none"]) {
+            print "ns-3: failed: the agents did not beat no cache"
+            exit 1
+        }
+        printf "ns-3: backhaul %s MB with the agent, %s with LRU, %s with no cache; ",
+            mb["agent"], mb["lru"], mb["none"]
+        printf "mean download %s, %s and %s ms\n", ms["agent"], ms["lru"], ms["none"]
+    }' "$work"/{agent,lru,none}.row
