@@ -7,11 +7,13 @@ import msgspec
 import numpy as np
 
 from sbs_agent.arrays import Floats
+from sbs_agent.control.observations import SLACK
 from sbs_agent.control.plan import Outcome, Situation
 
 LEAST_SHARE, MOST_SHARE = 0.002, 0.9
 PACE = 0.05
 FADE = 0.98
+PIECE = 0.9
 
 # Checked when saved state is read.
 _Share = Annotated[float, msgspec.Meta(ge=0, le=1)]
@@ -26,7 +28,8 @@ class Room(msgspec.Struct):
     """
 
     share: _Share = 0.05
-    arrived: _Sum = 0.0
+    arrivals: _Sum = 0.0
+    arrived: _Sum = 0.0  # Their bytes.
     earned: _Sum = 0.0
     rent: _Sum = 0.0
     overflow: _Share = 0.0
@@ -44,10 +47,13 @@ class Room(msgspec.Struct):
         x = np.maximum(situation.forecast.x, unit)
         repeats = np.maximum(heard - 1, 0) * (before == 0)
         earned = (arrived * repeats + stayed * (1 - unit / x)) @ size
+        self.arrivals = FADE * self.arrivals + int(np.count_nonzero(arrived > SLACK))
         self.arrived = FADE * self.arrived + float(arrived @ size)
         self.earned = FADE * self.earned + float(earned)
         self.rent = FADE * self.rent + (1 - FADE) * unit * float(heard.sum())
-        full = situation.capacity - float(held @ size) < 0.01 * self.share * situation.capacity
+        # A cell that stores in whole pieces is full before its last byte is used.
+        piece = self.arrived / self.arrivals if self.arrivals else 0.0
+        full = situation.capacity - float(held @ size) <= PIECE * piece
         self.overflow = FADE * self.overflow + (1 - FADE) * full
         if self.arrived > 0:
             gain = self.earned / self.arrived
