@@ -34,7 +34,9 @@ def pack(version: int, header: msgspec.Struct, arrays: Mapping[str, Array], *, c
         archive.comment = bytes(_CHECKSUM_BYTES)
         for name, array in members.items():
             entry = zipfile.ZipInfo(f"{name}.npy")  # Dated 1980, so the bytes do not depend on the clock.
-            entry.compress_type = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+            # Deflating half floats saves 40% of them, but takes a tenth of a solve, and on one core.
+            deflate = compress and array.dtype != np.float16
+            entry.compress_type = zipfile.ZIP_DEFLATED if deflate else zipfile.ZIP_STORED
             with archive.open(entry, "w") as member:
                 np.save(member, np.asarray(array, order="C"), allow_pickle=False)
     with buffer.getbuffer() as view:
