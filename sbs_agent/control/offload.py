@@ -17,7 +17,7 @@ from sbs_agent.tables import Tables
 
 LEAST_SHARE = 2.0**-40
 # One unit of the game's time is 1 / unit requests. The mean and x look this many of them ahead.
-MEAN_AHEAD, X_AHEAD = 4.0, 0.5
+MEAN_AHEAD, X_AHEAD = 4.0, 1.0
 # A byte is credited with STAY times the requests behind its forecast, less CAUTION standard deviations.
 STAY, CAUTION = 3.0, 0.4
 CORRECT_EVERY = 16  # Ticks.
