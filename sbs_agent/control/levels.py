@@ -2,7 +2,7 @@
 
 An interval is long against the fill rate, so Algorithm 1 ends at an edge of the hold band: a content
 fills while p* > 0, and is discarded while v_Q < 0. Both edges are found once for each radio rate, and
-laid on a fine logarithmic grid of (x / mean, mean), which a tick only has to index.
+laid on a fine logarithmic grid of (mean, x / mean), which a tick only has to index.
 """
 
 import math
@@ -20,7 +20,10 @@ LOWEST_STEP, FIRST_STEP, HIGHEST_STEP = -80 * STEPS, -10 * STEPS, 30 * STEPS
 
 
 class Levels:
-    """`keep` and `fill(rate)` are grids of fractions held, indexed flat by `row + column`."""
+    """`keep` and `fill(rate)` are grids of fractions held.
+
+    Read them by `grid.take(index, mode="clip")`: the first row is empty, and the last stands for all above.
+    """
 
     def __init__(self, tables: Tables) -> None:
         self._header, self._ratios, self._overlap = tables.header, tables.x, tables.overlap
@@ -32,22 +35,22 @@ class Levels:
         self._lowest_mean = float(self._means[0])
         self.keep = self._refine(self._v_q > 0)
         self.width = self.keep.shape[1]
-        self.keep[:, -1] = 1.0  # Storage that nobody else wants is never given up.
-        self.steady_row = int(self.rows(np.clip([1.0], tables.x[0], tables.x[-1]))[0]) // self.width
+        self.keep[-1] = 1.0  # Storage that nobody else wants is never given up.
+        self.steady_column = int(self.columns(np.clip([1.0], tables.x[0], tables.x[-1]))[0])
         self._fill = lru_cache(maxsize=64)(self._find_fill)
 
     def fill(self, rate: float) -> Floats:
         return self._fill(round(STEPS * math.log2(max(rate / self._header.rate, 1e-12))))
 
-    def rows(self, ratio: Floats) -> Indices:
-        return np.asarray(np.rint(RATIO_STEPS * np.log2(ratio / self.lowest_ratio)) * self.width, np.intp)
+    def columns(self, ratio: Floats) -> Indices:
+        return np.asarray(np.rint(RATIO_STEPS * np.log2(ratio / self.lowest_ratio)), np.intp)
 
-    def columns(self, mean: Floats) -> Indices:
-        """Unclipped, so that dividing `mean` by 2 ** (k / STEPS) is subtracting k."""
-        return np.asarray(np.rint(STEPS * np.log2(mean / self._lowest_mean)), np.intp)
-
-    def look_up(self, grid: Floats, rows: Indices, columns: Indices) -> Floats:
-        return np.asarray(grid.take(rows + np.minimum(np.maximum(columns, 0), self.width - 1)))
+    def index(self, mean: Floats, columns: Indices) -> Indices:
+        """Flat and unclipped, so that dividing `mean` by 2 ** (k / STEPS) is subtracting k * width."""
+        index: Indices = np.rint(STEPS * np.log2(mean / self._lowest_mean)).astype(np.intp)
+        index *= self.width
+        index += columns
+        return index
 
     def _find_fill(self, rate_step: int) -> Floats:
         header = self._header
@@ -57,17 +60,16 @@ class Levels:
         return self._refine(download_rate(header.backhaul, price, self._v_q) > 0)
 
     def _refine(self, going_on: Flags) -> Floats:
-        """The last level up to which `going_on` holds, interpolated over (ratio, mean)."""
+        """The last level up to which `going_on` holds, interpolated over (mean, ratio)."""
         levels = self._held[np.logical_and.accumulate(going_on, axis=2).sum(axis=2)]
         for nodes, steps in ((self._means, STEPS), (self._ratios, RATIO_STEPS)):
             axis = steps * np.log2(nodes / nodes[0])
             below, weight = bracket(axis, np.arange(math.ceil(axis[-1]) + 2.0))
             levels = levels[below].T * (1 - weight) + levels[below + 1].T * weight
-        levels = np.ascontiguousarray(levels.T)
-        levels[:, 0] = 0.0
+        levels[0] = 0.0
         # In the game a barely popular content is worth keeping whole, since no neighbour fetched it. Real
         # neighbours fetched it when we did, so it gets no more than a more popular content.
-        return np.ascontiguousarray(np.minimum.accumulate(levels[:, ::-1], axis=1)[:, ::-1])
+        return np.ascontiguousarray(np.minimum.accumulate(levels[::-1])[::-1])
 
 
 _MADE: WeakKeyDictionary[Tables, Levels] = WeakKeyDictionary()

@@ -1,6 +1,7 @@
 """What a cell tells the controller and what it hears back. Each value checks itself when it is made."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Annotated, Any
 
@@ -23,24 +24,23 @@ Duration = Annotated[float, Meta(ge=1e-9, le=MAX_AMOUNT)]
 
 
 @cache
-def _fields(cls: type[Struct]) -> list[tuple[str, Any, Any]]:
-    return [(field.name, field.type, field.default) for field in msgspec.structs.fields(cls)]
+def _twin(cls: type[Struct]) -> type[Struct]:
+    """The same fields without the hook. msgspec compiles a struct's types once, and others at every call."""
+    return msgspec.defstruct("Twin", [(field.name, field.type) for field in msgspec.structs.fields(cls)])
 
 
 class Checked(Struct, frozen=True, omit_defaults=True):
     """Holds a value made in Python to the same annotations as one that came over the wire."""
 
     def __post_init__(self) -> None:
-        for name, kind, default in _fields(type(self)):
-            value = getattr(self, name)
-            if value is None and default is None:
-                continue
-            try:
-                value = _convert(value, kind)
-            except msgspec.ValidationError as error:
-                raise InputError(f"`{name}`: {error}".replace("`$", f"`{name}")) from None
+        fields, twin = msgspec.structs.asdict(self), _twin(type(self))
+        try:
+            checked = msgspec.structs.asdict(msgspec.convert(fields, twin))
+        except msgspec.ValidationError:
+            checked = {name: _mend(name, fields[name], kind) for name, kind in twin.__annotations__.items()}
+        for name, value in checked.items():
             msgspec.structs.force_setattr(self, name, value)
-            if isinstance(value, list | tuple):
+            if isinstance(value, (list, tuple)):
                 self._check_length(name, len(value))
 
     def _check_length(self, name: str, length: int) -> None:
@@ -51,11 +51,14 @@ class Checked(Struct, frozen=True, omit_defaults=True):
             raise InputError(f"`{name}` has {length} items but `ids` has {expected}")
 
 
-def _convert(value: Any, kind: Any) -> Any:
-    try:
+def _mend(name: str, value: Any, kind: Any) -> Any:
+    """Read arrays, ranges and the like as lists, or name the field that is wrong."""
+    with suppress(msgspec.ValidationError):
         return msgspec.convert(value, kind)
-    except msgspec.ValidationError:
+    try:
         return msgspec.convert(msgspec.to_builtins(value, enc_hook=_as_builtin, builtin_types=[bytes]), kind)
+    except msgspec.ValidationError as error:
+        raise InputError(f"`{name}`: {error}".replace("`$", f"`{name}")) from None
 
 
 def _as_builtin(value: Any) -> Any:

@@ -15,7 +15,7 @@ from sbs_agent.control.memory import Memory
 from sbs_agent.control.plan import Outcome, Situation, enforce
 from sbs_agent.tables import Tables
 
-LEAST_SHARE = 2.0**-40
+LEAST_SHARE, UNAFFORDABLE = 2.0**-40, 2.0**100
 # One unit of the game's time is 1 / unit requests. The mean and x look this many of them ahead.
 MEAN_AHEAD, X_AHEAD = 4.0, 1.0
 # A byte is credited with STAY times the requests behind its forecast, less CAUTION standard deviations.
@@ -58,9 +58,9 @@ class OffloadPlanner:
         due = self._ticks % CORRECT_EVERY == 0
         self._ticks += 1
         if due:
-            self._keep = usefulness.correct(levels.keep, levels.steady_row)
+            self._keep = usefulness.correct(levels.keep, levels.steady_column)
         if due or fill is not self._uncorrected_fill:
-            self._fill, self._uncorrected_fill = usefulness.correct(fill, levels.steady_row), fill
+            self._fill, self._uncorrected_fill = usefulness.correct(fill, levels.steady_column), fill
 
     def _fill_disk(
         self, situation: Situation, price: float, space: float, most_hits: float
@@ -70,25 +70,20 @@ class OffloadPlanner:
         x = np.maximum(forecast.x, LEAST_SHARE)
         # A burst or lull beyond the tables' range moves the content to another class.
         mean = np.minimum(np.maximum(forecast.mean, x / levels.highest_ratio), x / levels.lowest_ratio)
-        rows, columns = levels.rows(x / mean), levels.columns(mean)
+        columns = levels.columns(x / mean)
+        index = levels.index(mean, columns)
 
         def kept(step: int) -> Floats:
-            return np.minimum(held, levels.look_up(self._keep, rows, columns - step))
+            return np.asarray(np.minimum(held, self._keep.take(index - step * levels.width, mode="clip")))
 
         hits = np.minimum(STAY * (forecast.evidence - CAUTION * np.sqrt(forecast.evidence)), most_hits)
-        paying = (hits > price).nonzero()[0]
-        paying_rows, paying_columns = rows[paying], columns[paying]
-        paying_mean, paying_held = mean[paying], held[paying]
-        toll = price * paying_mean / hits[paying]  # The price, spread over the byte's stay.
+        # The price, spread over the byte's stay. Where it cannot be earned, no popularity is enough.
+        toll = np.divide(price * mean, hits, out=np.full(len(x), UNAFFORDABLE), where=hits > price)
 
         def fetched(step: int) -> Floats:
-            amounts = np.zeros(len(held))
-            if len(paying):
-                by_law = levels.look_up(self._fill, paying_rows, paying_columns - step)
-                after_toll = levels.columns(paying_mean / (_unit_at(step) + toll))
-                by_price = levels.look_up(self._keep, paying_rows, after_toll)
-                amounts[paying] = np.maximum(np.minimum(by_law, by_price) - paying_held, 0)
-            return amounts
+            by_law = self._fill.take(index - step * levels.width, mode="clip")
+            by_price = self._keep.take(levels.index(mean / (_unit_at(step) + toll), columns), mode="clip")
+            return np.asarray(np.maximum(np.minimum(by_law, by_price) - held, 0))
 
         step, target = _fit(lambda step: kept(step) + fetched(step), self._memory.step, space, size)
         if np.maximum(target - held, 0) @ size > situation.budget:

@@ -5,6 +5,8 @@ and one in the middle has more. The chance that a byte helps multiplies its popu
 measured chance to the tables' moves each band of storage along the tables' axis of popularity.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from sbs_agent.arrays import Floats
@@ -39,16 +41,16 @@ class Usefulness:
         self.heard = fade * self.heard + observations
         self.missing = fade * self.missing + np.bincount(bands, missing, BANDS)
 
-    def correct(self, grid: Floats, steady_row: int) -> Floats:
+    def correct(self, grid: Floats, steady_column: int) -> Floats:
         """A grid of `Levels`, with each band moved to where the measured chance puts it."""
-        width = grid.shape[1]
-        worth_holding = grid[steady_row].searchsorted((EDGES[:-1] + EDGES[1:]) / 2)
+        worth_holding = grid[:, steady_column].searchsorted((EDGES[:-1] + EDGES[1:]) / 2)
         implied = 2 ** ((worth_holding[0] - worth_holding) / STEPS)
         chances = (self.missing + TRUST_AFTER * implied) / (self.heard + TRUST_AFTER)
         shifts = np.rint(STEPS * np.log2(chances / implied)).astype(np.intp)
         if not shifts.any():
             return grid
-        moved = grid[:, (np.arange(width) + shifts[:, None]).clip(0, width - 2)]
-        levels = (moved - EDGES[:-1, None]).clip(0, np.diff(EDGES)[:, None]).sum(axis=1)
-        levels[:, 0], levels[:, -1] = grid[:, 0], grid[:, -1]
-        return np.ascontiguousarray(levels)
+        levels, rows = np.zeros_like(grid), np.arange(len(grid))
+        for shift, (low, high) in zip(shifts, pairwise(EDGES), strict=True):
+            levels += grid[:-1].take(rows + shift, axis=0, mode="clip").clip(low, high) - low
+        levels[0], levels[-1] = grid[0], grid[-1]
+        return levels

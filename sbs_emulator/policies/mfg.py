@@ -1,6 +1,6 @@
 """Our policy: one controller for each cell, in this process or behind a socket."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Protocol, Self
 
 import precompute
@@ -26,51 +26,55 @@ def tables_for(layout: Layout, coded: bool = True) -> Tables:
 
 
 class Cell:
-    """A disk of fractions, and the requests heard since the last tick."""
+    """A disk of fractions, and what was heard and stored since the last tick."""
 
     def __init__(self, decider: Decider, scenario: Scenario) -> None:
         self._decider, self._scenario = decider, scenario
         self.held: dict[ContentId, float] = {}
         self.heard: dict[ContentId, int] = {}
         self.missed: dict[ContentId, float] = {}
-        self._used = 0.0
+        self._changed: dict[ContentId, float] = {}
+        self._used, self._has_reported = 0.0, False
 
     def keep(self, content: ContentId, fraction: float, size: float) -> None:
         """Store this much of a miss, as far as there is room."""
         kept = min(fraction, (self._scenario.capacity - self._used) / size) if size else fraction
         if kept > _DUST:
-            self.held[content] = min(1.0, self.held.get(content, 0.0) + kept)
+            self.held[content] = self._changed[content] = min(1.0, self.held.get(content, 0.0) + kept)
             self._used += kept * size
 
     def tick(self, interval: Interval, rate: float | None) -> float:
         """Report, carry out the decision, and return the bytes prefetched."""
-        held, heard, scenario = self.held, self.heard, self._scenario
+        held, heard, changed, scenario = self.held, self.heard, self._changed, self._scenario
         sizes = [scenario.sizes[content] for content in heard] if scenario.real_sizes else None
+        storage = Storage(scenario.capacity, [*changed], [*changed.values()], partial=self._has_reported)
         decision = self._decider.tick(
             Tick(
                 seq=interval.number,
                 time=interval.time,
                 dt=interval.dt,
-                storage=Storage(scenario.capacity, list(held), list(held.values())),
+                storage=storage,
                 requests=Requests(list(heard), list(heard.values()), sizes, list(self.missed.values())),
                 rate=rate,
                 backhaul=interval.backhaul,
                 prefetch_price=interval.prefetch_price,
             )
         )
-        heard.clear()
-        self.missed.clear()
+        self._has_reported = True
+        for since_last_tick in (heard, self.missed, changed):
+            since_last_tick.clear()
         for amounts, sign in ((decision.discard, -1), (decision.prefetch, 1)):
             for content, fraction in zip(amounts.ids, amounts.fractions, strict=True):
                 level = held.pop(content, 0.0) + sign * fraction
                 if level > _DUST:
                     held[content] = min(level, 1.0)
-        self._used = self._bytes(list(held), list(held.values()))
+                changed[content] = held.get(content, 0.0)
+        self._used = self._bytes(held, held.values())
         if self._used > scenario.capacity * (1 + SLACK):
             raise RuntimeError(f"decision {decision.seq} overfills the disk with {self._used} bytes")
         return self._bytes(decision.prefetch.ids, decision.prefetch.fractions)
 
-    def _bytes(self, ids: list[ContentId], fractions: list[float]) -> float:
+    def _bytes(self, ids: Iterable[ContentId], fractions: Iterable[float]) -> float:
         if not self._scenario.real_sizes:
             return sum(fractions)
         return sum(
