@@ -255,7 +255,7 @@ def test_a_later_date_settles_which_comes_first(trace):
         (gzip.compress(bytes(2**22)), {}, "longer than the limit"),
         (zstandard.compress(b"\n" * 2**25), {}, "unpacks to over 500 times"),
     ],
-    ids=lambda value: ascii(value)[:30],
+    ids=lambda value: "bytes" if isinstance(value, bytes) else ascii(value)[:30],  # gzip stamps the time.
 )
 def test_refusals_name_the_cause(trace, data, columns, cause):
     with pytest.raises(InputError, match=cause):
