@@ -90,7 +90,3 @@ def test_the_figure_draws_the_saved_policy():
     panel = policy_figure(tables).axes[0]
     assert panel.get_title() == "a"
     assert (panel.collections[0].get_array() == tables.p_star(0)[8].T).all()
-
-
-def test_public_names():
-    assert precompute.__all__ == ["Radio", "Solution", "load_config", "parse_config", "solve", "solve_game"]

@@ -1,6 +1,5 @@
 import pytest
 
-import sbs_emulator
 from precompute import Radio
 from precompute.layout import scatter
 from sbs_agent import Amounts, Decision, InputError
@@ -119,8 +118,3 @@ def test_a_policy_cannot_overspend_the_backhaul():
 def test_requests_that_can_be_read_only_once_are_refused():
     with pytest.raises(InputError, match="more than once"):
         Scenario(iter(FIVE), PAIR)
-
-
-def test_the_public_names_are_these():
-    names = "Demand Interval Layout Policy Scenario Score load_layout replay"
-    assert sbs_emulator.__all__ == names.split()

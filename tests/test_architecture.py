@@ -1,0 +1,81 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+
+import pytest
+from typer.main import get_command
+
+from tests.support import ROOT
+
+PUBLIC_MODULES = ["sbs_agent", "sbs_agent.feeds", "precompute", "sbs_emulator"]
+COMMANDS = {"sbs-agent": "sbs_agent", "sbs-precompute": "precompute", "sbs-emulate": "sbs_emulator"}
+
+
+def imported_by(folder):
+    trees = [ast.parse(path.read_bytes()) for path in (ROOT / folder).rglob("*.py")]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    plain = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    return plain | {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+
+
+@pytest.mark.parametrize(
+    ("folder", "barred"),
+    [
+        ("sbs_agent", "precompute|sbs_emulator|benchmarks|scipy|matplotlib|libcachesim"),
+        ("precompute", "sbs_emulator|benchmarks|libcachesim"),
+        ("sbs_emulator", "benchmarks"),
+        ("sbs_agent/control", "asyncio|datetime|logging|os|pathlib|socket|structlog|time|zmq"),
+        ("sbs_agent/control", r"sbs_agent\.(client|feeds|files|service|wire)"),
+    ],
+)
+def test_imports_run_one_way(folder, barred):
+    names = imported_by(folder)
+    assert "numpy" in names
+    assert not [name for name in names if re.match(rf"({barred})\b", name)]
+
+
+def test_an_embedded_controller_loads_no_sockets():
+    code = "import sys; from sbs_agent import Controller; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert {"numpy", "zmq", "asyncio", "structlog"}.intersection(loaded) == {"numpy"}
+
+
+def arguments(function):
+    names = []
+    for argument in inspect.signature(function).parameters.values():
+        if argument.kind == argument.KEYWORD_ONLY and "*" not in names:
+            names.append("*")
+        names.append(argument.name + "=" * (argument.default is not argument.empty))
+    return names
+
+
+def python_surface(name, value):
+    is_error = inspect.isclass(value) and issubclass(value, Exception)
+    taken = [] if is_error else arguments(value)
+    yield f"{name}({', '.join(taken)})"
+    if inspect.isclass(value) and not is_error:
+        for member, content in inspect.getmembers(value):
+            if member.startswith("_") or hasattr(tuple, member) or {member, f"{member}="} & {*taken}:
+                continue
+            call = f"({', '.join(arguments(content))})" if inspect.isroutine(content) else ""
+            yield f"{name}.{member}{call}"
+
+
+def surface():
+    for module in map(importlib.import_module, PUBLIC_MODULES):
+        for name in module.__all__:
+            yield from python_surface(f"{module.__name__}.{name}", getattr(module, name))
+    for program, package in COMMANDS.items():
+        for name, command in get_command(importlib.import_module(f"{package}.cli").app).commands.items():
+            flags = [flag for option in command.params for flag in (*option.opts, *option.secondary_opts)]
+            yield " ".join([program, name, *flags])
+
+
+def test_the_public_surface_is_the_released_one():
+    """Add to the sample when the surface grows. What is in it must keep working."""
+    assert list(surface()) == (ROOT / "tests/samples/public-surface.txt").read_text().splitlines()
