@@ -56,7 +56,7 @@ class Controller:
         self._probe: Popularity | None = None
         self._reported = False  # Since the last decision.
         self._missed_known = False  # For every request since then.
-        self._disk_use = (0.0, 0.0)
+        self._disk_use, self._last_dt = (0.0, 0.0), 0.0
         self._recall(Memory(Tracker(self._settings.forgetting)))
 
     @property
@@ -163,12 +163,13 @@ class Controller:
         probe, self._probe = self._probe, None
         probed = catalogue.activate(catalogue.enrol(probe.ids)) if probe else None
         active = catalogue.active
-        outcome = Outcome(
-            catalogue.expected, catalogue.heard.copy(), catalogue.missed if self._missed_known else None
-        )
+        missed = catalogue.missed if self._missed_known else None
+        outcome = Outcome(catalogue.expected, catalogue.heard.copy(), missed, self._reported)
         elapsed = dt if self._memory.time is None or time <= self._memory.time else time - self._memory.time
         horizons = self._planner.horizons if isinstance(self._planner, OffloadPlanner) else (0.0, 0.0)
-        forecast = self._tracker.close_interval(elapsed / dt, horizons)
+        # One short interval must not make the time before it count as many.
+        intervals, self._last_dt = elapsed / max(dt, self._last_dt), dt
+        forecast = self._tracker.close_interval(intervals, horizons)
         self._share_unseen(forecast, active)
         if probe:
             forecast.x[probed], forecast.evidence[probed] = np.clip(probe.x, 0, 1), PROBE_EVIDENCE
@@ -187,7 +188,7 @@ class Controller:
             discard, prefetch = self._planner.plan(situation, games, time, dt)
         else:
             price = self._settings.prefetch_price if report.prefetch_price is None else report.prefetch_price
-            discard, prefetch = self._planner.plan(situation, outcome if self._reported else None, price)
+            discard, prefetch = self._planner.plan(situation, outcome, price)
         catalogue.expected[:] = np.maximum(situation.held - discard, 0) + prefetch
         catalogue.missed.fill(0.0)
         self._memory.time, self._reported, self._missed_known = time, False, True

@@ -29,7 +29,7 @@ class HorizonPlanner:
         games = np.where(listed >= 0, listed, games)
         has_table = games < len(self._size)
         games *= has_table
-        size, storage = self._size[games], self._storage[games]
+        size, storage = (np.where(has_table, sizes[games], 1.0) for sizes in (self._size, self._storage))
         horizon = float(tables.t[-1])
         start, span = horizon * (time % self._period) / self._period, horizon * dt / self._period
         # The live backhaul, in the game's units. The tables say nothing of more than the nominal one.
@@ -48,6 +48,8 @@ class HorizonPlanner:
             gained = np.clip(most - held + shed, 0, p_star * step)
             prefetch += gained
             held = np.maximum(held + gained - shed, 0.0)
+        if dt > self._period:  # Most bytes would come and go within the interval, and serve nobody.
+            prefetch = np.maximum(held - situation.held, 0)
         # A decision discards first, so it cannot discard what it has yet to fetch.
         discard = np.clip(situation.held + prefetch - held, 0, situation.held)
         prefetch = np.minimum(prefetch, np.maximum(most - situation.held + discard, 0))

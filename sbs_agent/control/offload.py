@@ -35,13 +35,12 @@ class OffloadPlanner:
         unit = _unit_at(self._memory.step)
         return MEAN_AHEAD / unit, X_AHEAD / unit
 
-    def plan(self, situation: Situation, outcome: Outcome | None, price: float) -> tuple[Floats, Floats]:
+    def plan(self, situation: Situation, outcome: Outcome, price: float) -> tuple[Floats, Floats]:
         """The fractions to discard and prefetch."""
         memory, space, most_hits = self._memory, situation.capacity, math.inf
-        if outcome:
-            memory.ledger.earn(situation, outcome)
-            if outcome.missed is not None:
-                memory.usefulness.learn(outcome, outcome.missed)
+        memory.ledger.earn(situation, outcome)
+        if outcome.reported and outcome.missed is not None:
+            memory.usefulness.learn(outcome, outcome.missed)
         self._correct_levels(situation.rate)
         if self._keeps_misses:
             space, most_hits = (1 - memory.room.share) * space, memory.room.misses_until_kept
@@ -49,7 +48,7 @@ class OffloadPlanner:
             situation, price * memory.ledger.markup(situation), space, most_hits
         )
         memory.ledger.spend(price * float(prefetch @ situation.size))
-        if outcome and self._keeps_misses:
+        if outcome.reported and self._keeps_misses:
             memory.room.learn(situation, outcome, discard, _unit_at(memory.step))
         return discard, prefetch
 

@@ -29,6 +29,7 @@ class Outcome:
     began_with: Floats
     heard: Floats
     missed: Floats | None
+    reported: bool  # Whether the cell has since said what it holds.
 
 
 def enforce(situation: Situation, discard: Floats, prefetch: Floats, value: Floats) -> tuple[Floats, Floats]:

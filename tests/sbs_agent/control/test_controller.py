@@ -119,3 +119,35 @@ def test_numpy_values_are_taken_and_ids_come_back_plain():
 def test_a_bad_value_is_named(make, named):
     with pytest.raises(InputError, match=named):
         make()
+
+
+def test_an_interval_of_many_periods_does_not_fetch_a_content_anew():
+    controller = Controller(closed_form_tables())
+    controller.report(Report(storage=Storage(5)))
+    decisions = []
+    for number in range(3):
+        controller.observe(Requests(["a"], [100]))
+        decisions.append(controller.decide(60 * number, 60))
+    assert as_dict(decisions[0].prefetch)["a"] > 0.9
+    assert as_dict(decisions[2].prefetch).get("a", 0) < 0.01
+    assert as_dict(decisions[2].discard).get("a", 0) < 0.01
+
+
+def test_one_short_interval_does_not_wipe_the_memory():
+    def mean_after(last_dt):
+        controller = Controller(offload_tables())
+        for seq in range(50):
+            controller.tick(tick(seq, time=60 * seq, dt=60, requests=Requests(["old"], [10])))
+        controller.tick(tick(50, time=3000, dt=last_dt, requests=Requests(["new"], [10])))
+        return controller.query(["old"]).mean
+
+    assert mean_after(0.06) == pytest.approx(mean_after(60))
+
+
+def test_hits_are_credited_between_reports():
+    controller = Controller(offload_tables())
+    controller.report(Report(storage=Storage(5)))
+    for time in range(3):
+        controller.observe(ZIPF)
+        controller.decide(time, 1)
+    assert controller._memory.ledger.balance > 0
