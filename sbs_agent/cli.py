@@ -38,8 +38,10 @@ def run(
     keeps_misses: Annotated[
         bool, Option("--keeps-misses", help="The cell stores what misses bring.")
     ] = False,
-    prefetch_price: Annotated[float, Option(help="The cost of a prefetched byte, in missed bytes.")] = 1.0,
-    period: Annotated[float, Option(help="Seconds in the horizon of `paper` tables.")] = 1.0,
+    prefetch_price: Annotated[
+        float, Option(help="The cost of a prefetched byte, in missed bytes.")
+    ] = _SETTINGS.prefetch_price,
+    period: Annotated[float, Option(help="Seconds in the horizon of `paper` tables.")] = _SETTINGS.period,
     no_forgetting: Annotated[bool, Option("--no-forgetting", help="Never fade the CRP's counts.")] = False,
     max_tracked: Annotated[int, Option(help="The most contents to track.")] = _SETTINGS.max_tracked,
     state: Annotated[Path | None, Option(metavar="DIR", help="Save state here, and resume from it.")] = None,

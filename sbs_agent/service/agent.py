@@ -22,6 +22,8 @@ from sbs_agent.service.swap import Swapper
 from sbs_agent.tables import Tables
 from sbs_agent.wire import codec
 
+MAX_ADDRESS_BYTES = 1024
+
 
 class Agent:
     """Serves one cell while its `async with` block runs. Tables given as a path are watched for changes."""
@@ -123,6 +125,8 @@ class Agent:
     def _on_request(self, frames: list[zmq.Frame]) -> None:
         # REQ clients put an empty frame between the return address and the message.
         end = next((n for n in range(1, len(frames) - 1) if not len(frames[n])), 0) + 1
+        if sum(map(len, frames[:end])) > MAX_ADDRESS_BYTES:
+            end = 1  # No address but extra frames, which are refused and not sent back.
         address = [frame.bytes for frame in frames[:end]]
 
         def send(reply: bytes) -> None:

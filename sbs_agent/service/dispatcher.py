@@ -35,7 +35,7 @@ class Dispatcher:
         self.publish: Callable[[Decision], None] = lambda decision: None
         self.subscribers = 0
         self.revision = 0  # Rises with each message that changes what a save would hold.
-        self.swaps: dict[object, asyncio.Task[str]] = {}
+        self.swaps: dict[tuple[object, int | None], asyncio.Task[str]] = {}
 
     def handle(self, frames: list[memoryview], send: Send | None, is_admin: Callable[[], bool]) -> None:
         """Apply one message. `send` is None for one that came by subscription."""
@@ -46,6 +46,7 @@ class Dispatcher:
             fields = codec.unpack(frames[0])
             reply = None if fields.get("reply") is False else send
             envelope, message = codec.parse(fields)
+            reply = send if envelope.reply else None
             if send is None and not isinstance(message, Requests | Report):
                 raise InputError("a subscription carries only `requests`, `report` and `tick`", "forbidden")
             if isinstance(message, Tick) and self.clock and send:
@@ -75,7 +76,8 @@ class Dispatcher:
             "disk_capacity_bytes": capacity,
             "stale": bool(self.clock and self.clock.stale),
             "subscribers": self.subscribers,
-            "counters": dict(self._monitor.counters),
+            # msgpack has no integers past 64 bits.
+            "counters": {name: n if n < 2**63 else float(n) for name, n in self._monitor.counters.items()},
             "limits": {
                 "message_bytes": codec.MAX_MESSAGE_BYTES,
                 "nesting": codec.MAX_NESTING,
@@ -98,7 +100,7 @@ class Dispatcher:
                 self._controller.observe(message)
                 self._count(message)
         elif isinstance(message, Tick) and not self.clock:
-            answer = codec.fields_of(self._tick(message))
+            answer = codec.fields_of(self._tick(message, repeated))
         elif not repeated:
             self._controller.report(message)
             self._count(message.requests)
@@ -107,8 +109,11 @@ class Dispatcher:
         self._note_number(envelope)
         return answer
 
-    def _tick(self, tick: Tick) -> Decision:
-        started, last = time.perf_counter(), self._controller._memory.decision
+    def _tick(self, tick: Tick, repeated: bool) -> Decision:
+        memory = self._controller._memory
+        started, last = time.perf_counter(), memory.decision
+        if repeated and (tick.seq != self._controller.seq or tick.run not in (None, memory.run)):
+            raise InputError("this `number` was used before, and not for the last tick", "stale_seq")
         decision = self._controller.tick(tick)
         if decision is not last:
             self._monitor.time_tick(time.perf_counter() - started)
@@ -123,7 +128,7 @@ class Dispatcher:
 
     def _change_tables(self, envelope: Envelope, message: Swap | Rollback, reply: Send | None) -> None:
         """Runs beside the ticks. A resend joins the change that it repeats."""
-        name = object() if envelope.sender is None else (envelope.sender, envelope.number)
+        name = object() if envelope.sender is None else envelope.sender, envelope.number
 
         async def change(repeated: bool) -> str:
             try:
@@ -167,7 +172,9 @@ class Dispatcher:
         senders = self._controller._memory.senders
         last = senders.pop(envelope.sender, envelope.number)
         senders[envelope.sender] = max(last, envelope.number)
-        self._monitor.counters["lost_messages"] += max(envelope.number - last - 1, 0)
+        if gap := range(last + 1, envelope.number):
+            waiting = [name for name in self.swaps if name[0] == envelope.sender and name[1] in gap]
+            self._monitor.counters["lost_messages"] += gap.stop - gap.start - len(waiting)
         if len(senders) > MAX_SENDERS:
             del senders[next(iter(senders))]
 

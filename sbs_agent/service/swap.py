@@ -27,7 +27,6 @@ class Swapper:
         self.last_refused: dict[str, str] | None = None
         self._signature = self._stat()
         self._loaded = self._choose_at_start(folder.load_tables() if folder else None)
-        self._seen = self._loaded.source
 
     @property
     def active(self) -> Tables:
@@ -53,10 +52,10 @@ class Swapper:
 
         def from_file() -> Loaded:
             data = self._read_source()
-            last_seen, self._seen = self._seen, hashlib.sha256(data).hexdigest()
-            if only_if_changed and self._seen == last_seen:
+            digest = hashlib.sha256(data).hexdigest()
+            if only_if_changed and digest == self._loaded.source:
                 return self._loaded  # Touching the file must not undo a swap.
-            return replace(self._loaded.switched_to(_verified(data)), source=self._seen)
+            return replace(self._loaded.switched_to(_verified(data)), source=digest)
 
         return await self._change("file", from_file)
 

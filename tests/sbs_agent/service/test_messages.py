@@ -120,3 +120,28 @@ def test_a_flood_starves_neither_clients_nor_the_clock(ipc_folder):
             stop.set()
             thread.join()
         assert counters(wire)["requests"] == 2000 * len(sent)
+
+
+def test_a_late_tick_of_an_earlier_run_is_not_applied_again():
+    first = tick_fields(1, run="a", requests={"ids": [1]}, sender="cell", number=1)
+    second = first | {"run": "b", "number": 2}
+    with wired_agent() as wire:
+        wire.ask("tick", **first)
+        decision = wire.ask("tick", **second)
+        assert wire.ask("tick", **first)["code"] == "stale_seq"
+        assert wire.ask("tick", **second) == decision
+        assert counters(wire)["requests"] == 2
+
+
+def test_counters_outgrow_64_bits():
+    with wired_agent() as wire:
+        for sender in "ab":
+            for number in (0, 2**64 - 1):
+                assert wire.ask("requests", ids=[1], sender=sender, number=number)["ok"]
+        assert counters(wire)["lost_messages"] == pytest.approx(2**65)
+
+
+def test_a_long_frame_is_no_return_address():
+    with wired_agent() as wire:
+        wire.socket.send_multipart([bytes(2000), b"", packed("status")])
+        assert wire.receive()["code"] == "malformed"

@@ -151,3 +151,23 @@ def test_a_slow_copy_in_place(tables_path, new):
         assert active(wire) == offload_tables().digest
         file.write(new.data[5000:])
         eventually(lambda: active(wire) == new.digest)
+
+
+def test_a_file_that_could_not_be_saved_is_taken_when_written_again(tables_path, new, tmp_path):
+    with wired_agent(tables_path, state=tmp_path / "state") as wire:
+        (tmp_path / "state").rename(tmp_path / "away")
+        new.save(tables_path)
+        eventually(lambda: counters(wire)["refused_swaps"])
+        (tmp_path / "away").rename(tmp_path / "state")
+        new.save(tables_path)
+        eventually(lambda: active(wire) == new.digest)
+
+
+def test_a_swap_that_is_overtaken_is_not_counted_as_lost(new, gate):
+    with wired_agent() as wire:
+        wire.ask("requests", ids=[1], sender="cell", number=1)
+        wire.send("swap", tables=new.data, sender="cell", number=2)
+        wire.ask("requests", ids=[1], sender="cell", number=4)
+        gate.set()
+        assert wire.receive()["tables"] == new.digest
+        assert counters(wire)["lost_messages"] == 1
