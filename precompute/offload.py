@@ -15,11 +15,10 @@ from scipy.linalg import lapack
 
 from precompute.config import OffloadConfig
 from precompute.equilibrium import Equilibrium, Outcome, Response
-from precompute.operators import point_mass, popularity_generator, storage_jumps
+from precompute.operators import BARRIER_MARGIN, point_mass, popularity_generator, storage_jumps
 from sbs_agent.arrays import Floats
 from sbs_agent.control.law import barrier_price, download_rate
 
-_BARRIER_MARGIN = 1 - 1e-12
 _TIE_LOSS = 0.4  # The share of the tolerance that slow discarding may lose.
 _WIDEST_TIE = 0.03
 
@@ -98,7 +97,7 @@ class OffloadGame:
         backhaul, discard_rate = self.config.backhaul, self.config.discard_rate
         slope = np.diff(value, axis=1) / self.q[1]
         download, gain = np.zeros((2, *value.shape))
-        download[:, 1:] = np.minimum(download_rate(backhaul, price, slope), backhaul * _BARRIER_MARGIN)
+        download[:, 1:] = np.minimum(download_rate(backhaul, price, slope), backhaul * BARRIER_MARGIN)
         gain[:, 1:] = download[:, 1:] * slope - price * self._barrier(download[:, 1:])
         download[:, :-1][-discard_rate * slope > np.maximum(gain[:, :-1], 0)] = -discard_rate
         return np.asarray(download)

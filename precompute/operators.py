@@ -9,6 +9,8 @@ import numpy as np
 
 from sbs_agent.arrays import Floats
 
+BARRIER_MARGIN = 1 - 1e-12  # Rounding must not put L p on the barrier itself.
+
 
 def popularity_generator(x: Floats, mean: float, reversion: float, volatility: float) -> Floats:
     """The generator of dx = r (mu - x) dt + eta dW on the nodes `x`, reflected at both ends."""

@@ -17,7 +17,7 @@ from scipy.linalg import expm
 
 from precompute.config import Content, PaperConfig
 from precompute.equilibrium import Equilibrium, Outcome, Response
-from precompute.operators import point_mass, popularity_generator, storage_jumps
+from precompute.operators import BARRIER_MARGIN, point_mass, popularity_generator, storage_jumps
 from sbs_agent.arrays import Floats
 from sbs_agent.control.law import barrier_price, download_rate
 from sbs_agent.errors import InputError
@@ -25,7 +25,6 @@ from sbs_agent.errors import InputError
 SAVED_TIMES = 17
 DEFAULT_STEPS = 80
 MAX_NODES = 60_000_000
-_BARRIER_MARGIN = 1 - 1e-12  # Rounding must not put L p on the barrier itself.
 
 
 def time_steps(config: PaperConfig) -> int:
@@ -56,7 +55,7 @@ class PaperGame:
         self._size = np.array([content.size for content in contents])[:, None, None]
         self._storage = np.array([content.storage for content in contents])[:, None, None]
         self._spacing = self._storage * self.q[1]
-        self._ceiling = np.minimum(self._size, config.backhaul * _BARRIER_MARGIN)
+        self._ceiling = np.minimum(self._size, config.backhaul * BARRIER_MARGIN)
         self._storage_cost = config.storage_weight * (1 - self.q)
         self._terminal_cost = config.terminal_weight * self.q**config.terminal_power
         generators = [
