@@ -29,7 +29,8 @@ class Ablation:
         settings = Settings(keeps_misses=scenario.keeps_misses)
         with ExitStack() as patches:
             if not self.short_term:
-                patches.enter_context(patch.object(tracker, "FAST", 0))
+                slow = tracker.HALF_LIVES.clip(min=tracker.HALF_LIVES[tracker.FAST])
+                patches.enter_context(patch.multiple(tracker, FAST=0, HALF_LIVES=slow))
                 patches.enter_context(patch.object(offload, "X_AHEAD", offload.MEAN_AHEAD))
             kind = Controller if self.missed else _WithoutMissed
             controllers = [kind(tables, settings) for _ in range(scenario.layout.cells)]
