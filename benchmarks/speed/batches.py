@@ -19,7 +19,7 @@ from precompute.paper import PaperGame
 from sbs_agent import Tables
 from sbs_agent.control.law import barrier_price, download_rate
 
-FEW, MANY, ROUNDS = 100, 1000, 3
+FEW, MANY, ROUNDS = 100, 1000, 7
 
 
 def _solve_catalogue(contents: int, jobs: int) -> tuple[float, float]:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from benchmarks.agents import workspace
@@ -16,7 +17,7 @@ from sbs_emulator.fleet import running_agents
 from sbs_emulator.policies.mfg import MeanField, tables_for
 
 FEW, IN_PROCESS, AS_AGENTS = 16, 1000, 64
-TICKS, HEARD, ROOM = 60, 100, 50
+TICKS, HEARD, ROOM, ROUNDS = 60, 100, 50, 3
 
 Usage = tuple[float, float]  # CPU seconds, and bytes of memory.
 
@@ -57,7 +58,8 @@ def _cpu_seconds(processes: list[psutil.Process]) -> float:
 
 
 def _compare(what: str, measure: Callable[[int, Path], Usage], cells: int, tables: Path) -> Iterator[Row]:
-    small, large = (in_fresh_process(measure, count, tables) for count in (FEW, cells))
+    runs = [[in_fresh_process(measure, count, tables) for count in (FEW, cells)] for _ in range(ROUNDS)]
+    small, large = np.median(runs, axis=0)
     columns = ("CPU per cell and tick", "ms", 1e3 / TICKS), ("memory per cell", "MB", 1e-6)
     for (name, unit, scale), of_few, of_many in zip(columns, small, large, strict=True):
         few, many = scale * of_few / FEW, scale * of_many / cells
