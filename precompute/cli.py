@@ -54,11 +54,11 @@ def fit_command(
     draft = Draft(load_layout(layout, radius) if layout else Layout())
     if trace:
         log = Trace(trace, Columns(time_column, content_column, client_column, size_column))
-        with console.progress_bar("Reading the requests"):
+        with console.progress_bar("Reading the requests", pulsing=True):
             draft.fit_log(log, amount, share, amount is not None if unit_sizes is None else not unit_sizes)
         if problems := log.skipped.describe():
             console.warn(problems)
-    with console.progress_bar("Checking that it solves"):
+    with console.progress_bar("Checking that it solves", pulsing=True):
         draft.make_solvable()
     for note in draft.notes:
         console.warn(note)

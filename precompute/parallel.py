@@ -4,6 +4,7 @@ import asyncio
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
@@ -67,9 +68,11 @@ def _on_one_thread(function: Callable[[Task], Result], task: Task) -> Result:
 def _in_pool(
     call: Callable[[Task], Result], tasks: Sequence[Task], jobs: int
 ) -> Generator[tuple[int, Result], None, None]:
-    context = multiprocessing.get_context("spawn")
+    # A fork saves each worker its imports, but could inherit a lock that another thread holds.
+    may_fork = sys.platform == "linux" and threading.active_count() == 1
+    context = multiprocessing.get_context("fork") if may_fork else multiprocessing.get_context("spawn")
     lifeline, parent_end = context.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(jobs, context, initializer=_end_with_parent, initargs=(lifeline,))
+    pool = ProcessPoolExecutor(jobs, context, initializer=_end_with_parent, initargs=(lifeline, parent_end))
     # The pipe closes first, so after a failure the pool does not wait for tasks that are still running.
     with pool, lifeline, parent_end:
         futures = {pool.submit(call, task): index for index, task in enumerate(tasks)}
@@ -78,12 +81,14 @@ def _in_pool(
         pool.shutdown()
 
 
-def _end_with_parent(lifeline: Connection) -> None:
+def _end_with_parent(lifeline: Connection, parent_end: Connection) -> None:
     def watch() -> None:
         lifeline.poll(None)
         os._exit(1)
 
+    parent_end.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=watch, daemon=True).start()
 
 

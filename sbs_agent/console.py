@@ -81,17 +81,21 @@ def print_table(rows: list[list[str]]) -> None:
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Progress]:
+def progress_bar(label: str, *, pulsing: bool = False) -> Iterator[Progress]:
     """Yield a function of (done, total) that draws on standard error, if that is a terminal."""
     from rich import console, progress  # A running agent draws no bar, and need not pay for the import.
 
     screen = console.Console(stderr=True)
-    with progress.Progress(console=screen, transient=True, disable=not screen.is_terminal) as bar:
+    # Only a bar that is never advanced gets a thread to redraw it, so that a pool under the others may fork.
+    bar = progress.Progress(
+        console=screen, auto_refresh=pulsing, transient=True, disable=not screen.is_terminal
+    )
+    with bar:
         task = bar.add_task(label, total=None)
 
         def advance(done: int, total: int) -> None:
             if _exit_statuses:  # Python drops an exception that lands in a finaliser.
                 sys.exit(_exit_statuses[0])
-            bar.update(task, completed=done, total=total)
+            bar.update(task, completed=done, total=total, refresh=True)
 
         yield advance

@@ -89,7 +89,7 @@ def replay(
         make_folder(output)
     columns = Columns(time_column, content_column, client_column, size_column)
     source = Trace(trace, columns) if trace else _demand(demand).on(cells)
-    with console.progress_bar("Reading the requests"):
+    with console.progress_bar("Reading the requests", pulsing=True):
         scenario = Scenario(
             source,
             cells,

@@ -4,6 +4,8 @@ import multiprocessing
 import os
 import signal
 import socket
+import subprocess
+import sys
 import time
 
 import distributed
@@ -86,6 +88,19 @@ def test_results_keep_their_order_and_progress_counts_them():
     seen = []
     assert parallel.ordered_map(abs, [-3, 1, -2], jobs=2, progress=lambda *at: seen.append(at)) == [3, 1, 2]
     assert seen == [(0, 3), (1, 3), (2, 3), (3, 3)]
+
+
+@pytest.mark.parametrize(("other_threads", "inherits"), [(0, sys.platform == "linux"), (1, False)])
+def test_workers_are_forked_only_from_a_lone_thread(other_threads, inherits):
+    program = f"""
+import sys, threading
+from precompute.parallel import ordered_map
+for _ in range({other_threads}):
+    threading.Thread(target=threading.Event().wait, daemon=True).start()
+sys.marked = True
+print(ordered_map(eval, ["hasattr(__import__('sys'), 'marked')"] * 2, jobs=2))
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == f"{[inherits] * 2}\n"
 
 
 def test_a_failure_ends_the_tasks_still_running():
