@@ -144,9 +144,10 @@ def _facts(tables: Tables) -> dict[str, Any]:
 
 def _show(tables: Tables) -> None:
     header = tables.header
-    rows = [["game", "mean popularity", "cost", "mean final Q", "iterations", "exploitability"]]
+    of_horizon = ["mean final Q"] if header.objective == "paper" else []
+    rows = [["game", "mean popularity", "cost", *of_horizon, "iterations", "exploitability"]]
     for game in header.games[:_PRINTED_GAMES]:
-        final_q = "-" if game.mean_final_q is None else f"{game.mean_final_q:.4f}"
+        final_q = "" if game.mean_final_q is None else f"{game.mean_final_q:.4f}"
         figures = f"{game.mean_popularity:.4g} {game.cost:.4f} {final_q} {game.iterations}"
         rows.append([str(game.id), *figures.split(), f"{game.exploitability:.1e}"])
     console.print_table(rows)

@@ -25,7 +25,7 @@ def policy_figure(tables: Tables) -> "Figure":
     figure: Figure = require_extra("matplotlib.figure", "plots", "a plot").Figure(
         figsize=(1.5 + 2.8 * len(games), 3.4), layout="constrained"
     )
-    panels = figure.subplots(1, len(games), sharey=True, squeeze=False)[0]
+    panels = figure.subplots(1, len(games), sharey=True, squeeze=False, gridspec_kw={"wspace": 0.12})[0]
     for panel, game, policy in zip(panels, games, policies, strict=True):
         mesh = panel.pcolormesh(tables.x, tables.q, policy.T, vmin=0, vmax=highest, shading="gouraud")
         panel.set_title(printable(str(header.games[game].id))[:30], parse_math=False)

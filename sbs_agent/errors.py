@@ -21,5 +21,5 @@ def require_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        advice = f"run `pip install '.[{extra}]'` in the project's folder"
+        advice = f"install the project again with it, as in `pip install '.[{extra}]'` from a checkout"
         raise InputError(f"{purpose} needs the `{extra}` extra: {advice}") from None

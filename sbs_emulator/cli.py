@@ -116,6 +116,10 @@ def replay(
     else:
         print(results.setting(), end="\n\n")
         console.print_table(results.table())
+        if trace and unit_sizes is None and not scenario.real_sizes:
+            print(
+                "\nAll contents counted as one size. To count bytes, give --capacity BYTES or --real-sizes."
+            )
     _report(output, Path("out/replay"), f"Replay of {results.source}", results)
 
 

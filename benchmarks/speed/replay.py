@@ -37,7 +37,11 @@ def rows(trace: Path | None = None, layout: Path | None = None) -> Iterator[Row]
     what = f"Replay: {scenario.requests:,} requests, {cells.cells} cells, {cells.mean_in_range:.1f} in range"
     yield at_most(what, ours, theirs, "s", "coded S3-FIFO", 5)
     (_, their_offload), (_, our_offload) = runs[-1]
-    yield Row("Its net offload", f"{our_offload:.1%}", f"coded S3-FIFO: {their_offload:.1%}")
+    yield Row(
+        f"Its net offload, on {'that trace' if trace else 'synthetic demand'}",
+        f"{our_offload:.1%}",
+        f"coded S3-FIFO: {their_offload:.1%}",
+    )
 
 
 def main(

@@ -90,3 +90,8 @@ def test_bad_input_gets_one_message():
     done = command("sbs-emulate", "replay", "absent.csv")
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert "absent.csv" in done.stderr
+
+
+@pytest.mark.parametrize(("flags", "said"), [("", True), ("--unit-sizes", False), ("--capacity 250", False)])
+def test_sizes_are_not_ignored_in_silence(flags, said):
+    assert ("one size" in run("replay", "trace.csv", "--policy", "lru", *flags.split()).stdout) == said
