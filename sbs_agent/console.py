@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any
@@ -20,6 +21,7 @@ ContentColumn = Annotated[str | None, typer.Option(help="The name or number of t
 ClientColumn = Annotated[str | None, typer.Option(help="The name or number of the client column.")]
 SizeColumn = Annotated[str | None, typer.Option(help="The name or number of the size column.")]
 
+_REDRAW_SECONDS = 0.1
 _exit_statuses: list[int] = []
 
 
@@ -92,10 +94,15 @@ def progress_bar(label: str, *, pulsing: bool = False) -> Iterator[Progress]:
     )
     with bar:
         task = bar.add_task(label, total=None)
+        next_draw = 0.0
 
         def advance(done: int, total: int) -> None:
+            nonlocal next_draw
             if _exit_statuses:  # Python drops an exception that lands in a finaliser.
                 sys.exit(_exit_statuses[0])
-            bar.update(task, completed=done, total=total, refresh=True)
+            bar.update(task, completed=done, total=total)
+            if (now := time.monotonic()) >= next_draw:
+                next_draw = now + _REDRAW_SECONDS
+                bar.refresh()
 
         yield advance
