@@ -9,11 +9,17 @@ from typing import Annotated, Any
 import msgspec
 import typer
 
-from precompute.capacity import CapacityFlag, UnitSizesFlag, parse_capacity
 from precompute.config import load_config
 from precompute.fit.draft import Draft
-from precompute.layout import Layout
-from precompute.layout_files import load_layout
+from precompute.flags import (
+    CapacityFlag,
+    LayoutFlag,
+    RadiusFlag,
+    UnitSizesFlag,
+    chosen_layout,
+    counts_bytes,
+    parse_capacity,
+)
 from precompute.plot import policy_figure
 from precompute.solver import solve
 from sbs_agent import console
@@ -31,8 +37,8 @@ app = console.command_group("Fit and solve the mean-field caching game, and look
 @app.command("fit")
 def fit_command(
     trace: Annotated[Path | None, typer.Argument(help="A trace or access log.")] = None,
-    layout: Annotated[Path | None, typer.Option(help="JSON, or a CSV of sites.  [default: one cell]")] = None,
-    radius: Annotated[float | None, typer.Option(help="The metres that each site of a CSV reaches.")] = None,
+    layout: LayoutFlag = None,
+    radius: RadiusFlag = None,
     capacity: CapacityFlag = None,
     unit_sizes: UnitSizesFlag = None,
     time_column: console.TimeColumn = None,
@@ -45,17 +51,15 @@ def fit_command(
     """Make an `offload` config from a log, a layout or both."""
     if not trace and not layout:
         raise InputError("give a trace, --layout or both")
-    if radius is not None and not layout:
-        raise InputError("--radius needs --layout with a CSV of sites")
     amount, share = parse_capacity(capacity)
     if output:
         for source in filter(None, (trace, layout)):
             _check_output(output, source)
-    draft = Draft(load_layout(layout, radius) if layout else Layout())
+    draft = Draft(chosen_layout(layout, radius))
     if trace:
         log = Trace(trace, Columns(time_column, content_column, client_column, size_column))
         with console.progress_bar("Reading the requests", pulsing=True):
-            draft.fit_log(log, amount, share, amount is not None if unit_sizes is None else not unit_sizes)
+            draft.fit_log(log, amount, share, counts_bytes(amount, unit_sizes))
         if problems := log.skipped.describe():
             console.warn(problems)
     with console.progress_bar("Checking that it solves", pulsing=True):

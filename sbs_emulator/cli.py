@@ -9,9 +9,15 @@ from typing import Annotated
 import msgspec
 from typer import Argument, Option
 
-from precompute.capacity import CapacityFlag, UnitSizesFlag, parse_capacity
-from precompute.layout import Layout
-from precompute.layout_files import load_layout
+from precompute.flags import (
+    CapacityFlag,
+    LayoutFlag,
+    RadiusFlag,
+    UnitSizesFlag,
+    chosen_layout,
+    counts_bytes,
+    parse_capacity,
+)
 from sbs_agent import InputError, Tables, console
 from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn
 from sbs_agent.feeds import Columns, Trace
@@ -28,7 +34,6 @@ from sbs_emulator.results import Results
 from sbs_emulator.scenario import Scenario
 
 app = console.command_group("Run the caching controller on emulated cells.")
-Radius = Annotated[float | None, Option(help="The metres that each site of a CSV layout reaches.")]
 _BY_HOUR = "A number, or one for each time of day (UTC): 01:00=0,06:30=1."
 
 
@@ -53,8 +58,8 @@ def replay(
     trace: Annotated[
         Path | None, Argument(help="A trace or access log.  [default: the demand model]")
     ] = None,
-    layout: Annotated[Path | None, Option(help="JSON, or a CSV of sites.  [default: one cell]")] = None,
-    radius: Radius = None,
+    layout: LayoutFlag = None,
+    radius: RadiusFlag = None,
     policy: Annotated[
         str,
         Option(help=f"With commas between, and any setting as in coded-lru:3. Any of {', '.join(NAMES)}."),
@@ -80,10 +85,8 @@ def replay(
     """Score policies on a trace, or on the paper's demand model."""
     if trace and demand is not None:
         raise InputError("give a trace or --demand, not both")
-    if radius is not None and not layout:
-        raise InputError("--radius needs --layout with a CSV of sites")
     names, (amount, share) = _policy_names(policy), parse_capacity(capacity)
-    cells = load_layout(layout, radius) if layout else Layout()
+    cells = chosen_layout(layout, radius)
     solved = Tables.load(tables) if tables else None
     if output:
         make_folder(output)
@@ -95,7 +98,7 @@ def replay(
             cells,
             capacity=amount,
             share=share,
-            real_sizes=amount is not None if unit_sizes is None else not unit_sizes,
+            real_sizes=counts_bytes(amount, unit_sizes),
             keeps_misses=not prefetch_only,
             coded=not one_cell,
             intervals=intervals,

@@ -1,0 +1,50 @@
+"""The flags that `fit` and `replay` share, and what they mean."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from precompute.capacity import CAPACITY_SHARE, check_capacity
+from precompute.layout import Layout
+from precompute.layout_files import load_layout
+from sbs_agent.errors import InputError
+
+LayoutFlag = Annotated[Path | None, Option(help="JSON, or a CSV of sites.  [default: one cell]")]
+RadiusFlag = Annotated[float | None, Option(help="The metres that each site of a CSV layout reaches.")]
+CapacityFlag = Annotated[
+    str | None, Option(help="Bytes for each cell, or a share of all contents such as 5%.  [default: 1%]")
+]
+UnitSizesFlag = Annotated[
+    bool | None,
+    Option(
+        "--unit-sizes/--real-sizes",
+        help="Count in contents, or in bytes.  [default: bytes if --capacity is a plain number]",
+    ),
+]
+
+
+def chosen_layout(path: Path | None, radius: float | None) -> Layout:
+    if radius is not None and not path:
+        raise InputError("--radius needs --layout with a CSV of sites")
+    return load_layout(path, radius) if path else Layout()
+
+
+def counts_bytes(amount: float | None, unit_sizes: bool | None) -> bool:
+    return amount is not None if unit_sizes is None else not unit_sizes
+
+
+def parse_capacity(text: str | None) -> tuple[float | None, float]:
+    """An amount, or else the share of all contents."""
+    if text is None:
+        return None, CAPACITY_SHARE
+    try:
+        amount, share = (
+            (None, float(text[:-1]) / 100) if text.endswith("%") else (float(text), CAPACITY_SHARE)
+        )
+    except ValueError:
+        raise InputError(
+            f"--capacity takes a number such as 2e9 or a share such as 5%, not {text!r}"
+        ) from None
+    check_capacity(amount, share)
+    return amount, share
