@@ -1,6 +1,5 @@
 """One policy on one case, and what is measured of it."""
 
-import time
 from functools import lru_cache
 from pathlib import Path
 
@@ -43,7 +42,6 @@ class Result(msgspec.Struct, frozen=True):
     day_backhaul: float
     day_peak: float
     peak: float
-    cpu_seconds: float
 
 
 @lru_cache(maxsize=4)
@@ -52,7 +50,6 @@ def requests_of(trace: str) -> list[Request]:
 
 
 def measure(run: Run) -> Result:
-    started = time.process_time()
     scenario = Scenario(
         requests_of(run.trace),
         load_layout(Path(run.layout)),
@@ -68,7 +65,7 @@ def measure(run: Run) -> Result:
         score = replay(scenario, policy_named(run.policy)(scenario))
     day_backhaul, day_peak = _by_day(run, scenario, score)
     peak = score.peak_backhaul / score.peak_demand
-    return Result(score.net_offload, day_backhaul, day_peak, peak, time.process_time() - started)
+    return Result(score.net_offload, day_backhaul, day_peak, peak)
 
 
 def _by_day(run: Run, scenario: Scenario, score: Score) -> tuple[float, float]:
