@@ -8,25 +8,14 @@ import subprocess
 import sys
 import time
 
-import distributed
 import pytest
 
 from precompute import parallel, parse_config, solve
 from sbs_agent.errors import InputError, NoAnswerError
+from tests.clusters import loopback_cluster
 
 OFFLOAD = parse_config({"coverage": [0.3, 0.7], "classes": 12})
 PAPER = parse_config({"content": [{"id": n, "mean_popularity": 0.1 + n / 50} for n in range(12)]})
-
-
-def loopback_cluster(folder, workers):
-    return distributed.LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        local_directory=str(folder),
-    )
 
 
 @pytest.fixture(scope="module")

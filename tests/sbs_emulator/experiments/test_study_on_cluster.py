@@ -1,10 +1,10 @@
 """The sweeps of `sbs-emulate paper` on a real Dask scheduler with a worker process."""
 
-import distributed
 import msgspec
 import numpy as np
 
 from sbs_emulator.experiments import study
+from tests.clusters import loopback_cluster
 
 
 def test_every_sweep_gives_on_a_cluster_what_it_gives_here(monkeypatch, tmp_path):
@@ -15,14 +15,7 @@ def test_every_sweep_gives_on_a_cluster_what_it_gives_here(monkeypatch, tmp_path
         found = study.run_study(3, 1, scheduler, lambda done, total: None)
         return msgspec.to_builtins(found, enc_hook=np.ndarray.tolist)
 
-    with distributed.LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path),
-    ) as cluster:
+    with loopback_cluster(tmp_path, workers=1) as cluster:
         remote = results(cluster.scheduler_address)
         assert cluster.scheduler.n_tasks == len(first_of_each)
     assert remote == results(None)
