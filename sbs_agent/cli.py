@@ -38,6 +38,9 @@ def run(
     keeps_misses: Annotated[
         bool, Option("--keeps-misses", help="The cell stores what misses bring.")
     ] = False,
+    overwrites: Annotated[
+        bool, Option("--overwrites", help="It also keeps discards until it needs their space.")
+    ] = False,
     prefetch_price: Annotated[
         float, Option(help="The cost of a prefetched byte, in missed bytes.")
     ] = _SETTINGS.prefetch_price,
@@ -64,6 +67,7 @@ def run(
     """Serve one cell until SIGTERM. SIGHUP reloads the tables."""
     settings = Settings(
         keeps_misses=keeps_misses,
+        overwrites=overwrites,
         prefetch_price=prefetch_price,
         period=period,
         forgetting=not no_forgetting,

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import numpy as np
 from msgspec import Meta
+from msgspec.structs import force_setattr
 
 from sbs_agent.arrays import Floats, Indices
 from sbs_agent.control import pruning
@@ -45,6 +46,12 @@ class Settings(Checked, frozen=True, kw_only=True):
     period: Duration = 1.0
     forgetting: bool = True
     max_tracked: Annotated[int, Meta(ge=1, le=10**8)] = 250_000
+    overwrites: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.overwrites:
+            force_setattr(self, "keeps_misses", True)
 
 
 class Controller:

@@ -1,0 +1,263 @@
+"""Which stripes a cell keeps, fetches and overwrites. It does no I/O, and the emulator runs it too.
+
+The controller answers in fractions of contents. A `Disk` turns those into stripes, and its stripes back into
+the fractions of the next report.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sbs_agent import Amounts, Decision, Requests, Storage
+from sbs_agent.control.observations import ContentId
+from sbs_cell.stripes import CHUNK_BYTES, MAX_STRIPES, SMALL_BYTES, Cut, assign, distance, nearest, turn_of
+
+__all__ = ["CHUNK_BYTES", "MAX_STRIPES", "SMALL_BYTES", "Cut", "Disk", "assign", "nearest", "turn_of"]
+
+# The contents that a partial report or an interval's requests name: all that a controller tracks by default.
+MOST_REPORTED = 250_000
+_ROUNDING = 1e-6  # Of a stripe: fractions come back from the controller a few bits off.
+
+
+@dataclass(slots=True)
+class _Holding:
+    cut: Cut
+    last_heard: int
+    stripes: int = 0
+
+
+@dataclass(slots=True)
+class _Heard:
+    size: int
+    count: float = 0.0
+    missed: float = 0.0
+
+
+class Disk:
+    """What one cell holds, in `capacity` bytes and `most_contents` contents.
+
+    Nothing is deleted until its space is needed. What a decision discards and what misses have brought
+    since are the *window*: they serve as any other stripes, and are overwritten least recently requested
+    first. Of one content, the stripes farthest from `offset` go first.
+    """
+
+    def __init__(self, capacity: float, offset: float, most_contents: int = 1_000_000) -> None:
+        self.capacity = capacity
+        self.offset = offset
+        self.used = 0
+        self._most_contents = most_contents
+        self._requests = 0
+        # Both run from the least recently requested. The window counts each content's overwritable stripes.
+        self._held: OrderedDict[ContentId, _Holding] = OrderedDict()
+        self._window: OrderedDict[ContentId, int] = OrderedDict()
+        # Since the last report.
+        self._heard: dict[ContentId, _Heard] = {}
+        self._arrived: dict[ContentId, int] = {}  # How many stripes misses brought.
+        self._changed: dict[ContentId, None] | None = None  # None while the next report must be full.
+
+    def stripes(self, content: ContentId) -> int:
+        holding = self._held.get(content)
+        return holding.stripes if holding else 0
+
+    def hear(self, content: ContentId, cut: Cut, count: float, missed: float, shared: int = 0) -> None:
+        """Note a request in range for the share `count` of a content, of which no cell held `missed`.
+
+        `shared` is the stripes that other cells in range held.
+        """
+        self._requests += 1
+        if holding := self._held.get(content):
+            holding.last_heard = self._requests
+            self._held.move_to_end(content)
+            if content in self._window:
+                self._window.move_to_end(content)
+        heard = self._heard.get(content)
+        if heard is None:
+            if len(self._heard) >= MOST_REPORTED:
+                return
+            heard = self._heard[content] = _Heard(cut.size)
+        heard.size = cut.size
+        heard.count += count
+        heard.missed += missed
+
+    def keep(self, content: ContentId, cut: Cut, stripes: int, prefetched: bool = False) -> list[ContentId]:
+        """Take as many of these stripes as can be given room, and return the other contents that lost some.
+
+        The content itself loses none, unless it was held with another cut. Prefetched stripes stay until a
+        decision discards them. Any others join the window.
+        """
+        holding = self._held.get(content)
+        if holding and holding.cut != cut:
+            self.drop(content)
+            holding = None
+        new = stripes & cut.full & ~self.stripes(content)
+        if not new or min(cut.stripe, cut.size) > self.capacity or self._most_contents < 1:
+            return []
+        losers = self._make_room(cut, new, content)
+        new = self._fitting(cut, new, self.capacity - self.used)
+        if not new:
+            return losers
+        if holding is None:
+            if len(self._held) >= self._most_contents:
+                losers.append(self._drop_oldest())
+            holding = self._held[content] = _Holding(cut, self._requests)
+        self._set(content, holding.stripes | new)
+        if not prefetched:
+            self._window[content] = self._window.pop(content, 0) + new.bit_count()
+            self._arrived[content] = self._arrived.get(content, 0) + new.bit_count()
+        return list(dict.fromkeys(losers))
+
+    def drop(self, content: ContentId, stripes: int = -1) -> None:
+        """Forget stripes that are spoilt, purged or changed; by default all."""
+        held = self.stripes(content)
+        if lost := held & stripes:
+            self._shrink_window(content, lost.bit_count())
+            self._set(content, held & ~lost)
+
+    def report(self) -> tuple[Storage, Requests]:
+        """The storage and the requests for the next tick. Only the first report lists all that is held."""
+        partial = self._changed is not None
+        ids = list(self._held if self._changed is None else self._changed)
+        holdings = [self._held.get(content) for content in ids]
+        storage = Storage(
+            self.capacity,
+            ids,
+            held=[holding.cut.share_in(holding.stripes) if holding else 0.0 for holding in holdings],
+            sizes=[holding.cut.size if holding else None for holding in holdings],
+            partial=partial,
+        )
+        requests = Requests(
+            list(self._heard),
+            counts=[heard.count for heard in self._heard.values()],
+            sizes=[heard.size for heard in self._heard.values()],
+            missed=[heard.missed for heard in self._heard.values()],
+        )
+        self._heard = {}
+        self._arrived = {}
+        self._changed = {}
+        return storage, requests
+
+    def report_all_next(self) -> None:
+        """The controller may have missed a report, so make the next one full."""
+        self._changed = None
+
+    def obey(
+        self, decision: Decision, cut_of: Callable[[ContentId], Cut | None]
+    ) -> list[tuple[ContentId, int]]:
+        """Make the discards overwritable, and return the stripes to prefetch, best first.
+
+        The caller fetches them and hands them to `keep`. `cut_of` gives None for what it cannot fetch.
+        """
+        window = self._whole_stripes(decision.discard)
+        for content, count in self._arrived.items():  # The decision has not seen these.
+            window[content] = window.get(content, 0) + count
+        by_age = sorted(window, key=lambda content: self._held[content].last_heard)
+        self._window = OrderedDict((content, window[content]) for content in by_age if window[content])
+        return self._prefetches(decision.prefetch, cut_of)
+
+    def _whole_stripes(self, discard: Amounts) -> dict[ContentId, int]:
+        """Round discards to stripes by largest remainder, which keeps their sum.
+
+        Rounded one by one, contents of one stripe could be all kept, leaving no window, or all given up.
+        """
+        counts: dict[ContentId, int] = {}
+        remainders = []
+        owed = 0.0
+        for content, fraction in zip(discard.ids, discard.fractions, strict=True):
+            if (holding := self._held.get(content)) is None:
+                continue
+            cut = holding.cut
+            if fraction >= cut.share_in(holding.stripes) - _ROUNDING / cut.count:
+                counts[content] = holding.stripes.bit_count()
+                continue
+            whole, remainder = divmod(fraction * cut.size / cut.stripe, 1)
+            counts[content] = int(whole)
+            remainders.append((remainder, content, cut.stripe))
+            owed += remainder * cut.stripe
+        remainders.sort(key=lambda entry: -entry[0])
+        for _, content, stripe in remainders:
+            if owed < stripe / 2:
+                break
+            counts[content] += 1
+            owed -= stripe
+        return counts
+
+    def _prefetches(
+        self, prefetch: Amounts, cut_of: Callable[[ContentId], Cut | None]
+    ) -> list[tuple[ContentId, int]]:
+        wishes = []
+        budget = 0.0
+        for content, fraction in zip(prefetch.ids, prefetch.fractions, strict=True):
+            if cut := cut_of(content):
+                level = cut.share_in(self.stripes(content)) + fraction
+                wishes.append((level, content, cut, fraction * cut.size / cut.stripe))
+                budget += (fraction + _ROUNDING / cut.count) * cut.size
+        wishes.sort(key=lambda wish: -wish[0])  # A more popular content is never held less.
+        chosen = []
+        for level, content, cut, amount in wishes:
+            if cut.count == 1:
+                # All or nothing: it falls to the cells whose share of the circle covers it.
+                stripes = int(distance(cut.turn, self.offset) <= level / 2) & ~self.stripes(content)
+            else:
+                stripes = cut.nearest_stripes(self.offset, ~self.stripes(content), int(amount + 1 / 2))
+            if stripes := self._fitting(cut, stripes, budget):
+                chosen.append((content, stripes))
+                budget -= cut.bytes_in(stripes)
+        return chosen
+
+    def _fitting(self, cut: Cut, stripes: int, room: float) -> int:
+        """The nearest of these stripes that fit in so many bytes."""
+        if cut.bytes_in(stripes) <= room:
+            return stripes
+        return cut.nearest_stripes(self.offset, stripes, int(room // cut.stripe))
+
+    def _make_room(self, cut: Cut, stripes: int, content: ContentId) -> list[ContentId]:
+        """Overwrite other contents' part of the window for as many of the stripes as it has room for."""
+        room = self.capacity - self.used
+        needed = cut.bytes_in(stripes)
+        victims = []
+        for victim, count in self._window.items():
+            if room >= needed:
+                break
+            if victim != content:
+                holding = self._held[victim]
+                lost = self._farthest(holding, count, needed - room)
+                room += holding.cut.bytes_in(lost)
+                victims.append((victim, lost))
+        if not self._fitting(cut, stripes, room):
+            return []  # The window is not emptied for a stripe that it cannot hold.
+        for victim, lost in victims:
+            self.drop(victim, lost)
+        return [victim for victim, _ in victims]
+
+    def _farthest(self, holding: _Holding, most: int, needed: float) -> int:
+        """The fewest of the farthest stripes that free `needed` bytes, and no more than `most`."""
+        cut, held = holding.cut, holding.stripes
+        count = min(int(-(-needed // cut.stripe)), most)
+        farthest = held & ~cut.nearest_stripes(self.offset, held, held.bit_count() - count)
+        if count < most and cut.bytes_in(farthest) < needed:  # The short last stripe is among them.
+            return held & ~cut.nearest_stripes(self.offset, held, held.bit_count() - count - 1)
+        return farthest
+
+    def _drop_oldest(self) -> ContentId:
+        """The controller counts only bytes, so recency alone decides when there are too many contents."""
+        oldest = next(iter(self._held))
+        self.drop(oldest)
+        return oldest
+
+    def _shrink_window(self, content: ContentId, count: int) -> None:
+        if self._window.get(content, 0) > count:
+            self._window[content] -= count
+        else:
+            self._window.pop(content, None)
+
+    def _set(self, content: ContentId, stripes: int) -> None:
+        holding = self._held[content]
+        self.used += holding.cut.bytes_in(stripes) - holding.cut.bytes_in(holding.stripes)
+        holding.stripes = stripes
+        if not stripes:
+            for table in (self._held, self._window, self._arrived):
+                table.pop(content, None)
+        if self._changed is not None:
+            self._changed[content] = None
+            if len(self._changed) > MOST_REPORTED:
+                self.report_all_next()

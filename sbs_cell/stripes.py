@@ -1,0 +1,123 @@
+"""The geometry of stripes: how a content is cut, and which cell is nearest to each stripe.
+
+Stripes and cells lie on one circle of length 1. A set of stripes is an int whose bit i is the i-th stripe in
+byte order.
+"""
+
+import hashlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+CHUNK_BYTES = 2**21  # A few seconds of video: parts of a large object differ in popularity.
+MAX_STRIPES = 64  # A set of stripes fits one machine word.
+SMALL_BYTES = CHUNK_BYTES // MAX_STRIPES  # Below this, gathering parts costs far more than sending the whole.
+_FLOAT_BITS = 53  # More could round up to 1.
+
+
+def turn_of(name: str) -> float:
+    """Where a content's first stripe lies, in [0, 1). It is the same in every process and release."""
+    digest = hashlib.blake2b(name.encode(errors="surrogatepass"), digest_size=8).digest()
+    return math.ldexp(int.from_bytes(digest) >> (64 - _FLOAT_BITS), -_FLOAT_BITS)
+
+
+@dataclass(frozen=True, slots=True)
+class Cut:
+    """`size` bytes in `count` stripes of `stripe` bytes, of which the last may be shorter.
+
+    Stripe i lies at `turn + i / count` on the circle.
+    """
+
+    size: int
+    turn: float
+    stripe: int
+    count: int
+
+    @classmethod
+    def of(cls, size: int, turn: float, divisible: bool = True) -> Self:
+        """Stripes are a power of two long, so that those of a chunk never straddle SMALL_BYTES."""
+        if not divisible or size <= SMALL_BYTES:
+            return cls(size, turn, max(size, 1), 1)
+        stripe = 1 << ((size - 1) // MAX_STRIPES).bit_length()
+        return cls(size, turn, stripe, -(-size // stripe))
+
+    @property
+    def full(self) -> int:
+        """All the stripes."""
+        return (1 << self.count) - 1
+
+    def bytes_in(self, mask: int) -> int:
+        mask &= self.full
+        has_last = mask >> (self.count - 1)
+        return mask.bit_count() * self.stripe - has_last * (self.count * self.stripe - self.size)
+
+    def share_in(self, mask: int) -> float:
+        """The fraction of the content that these stripes are."""
+        return self.bytes_in(mask) / self.size if self.size else float(mask & 1)
+
+    def nearest_stripes(self, offset: float, among: int, most: int) -> int:
+        """The `most` stripes of `among` that lie nearest to the offset, or all if there are fewer."""
+        among &= self.full
+        if most >= among.bit_count():
+            return among
+        half_step = int((offset - self.turn) % 1 * 2 * self.count)
+        arcs = _growing_arcs(self.count, half_step)
+        length = max(most, 0)
+        while (lacking := most - (among & arcs[length]).bit_count()) > 0:
+            length += lacking
+        return among & arcs[length]
+
+
+@cache
+def _growing_arcs(count: int, half_step: int) -> tuple[int, ...]:
+    """The nearest 0, 1, ... `count` stripes to a point in this one of the circle's 2 * count half-steps."""
+    point = (half_step + 0.5) / (2 * count)
+    arcs = [0]
+    for stripe in nearest(point, [stripe / count for stripe in range(count)]):
+        arcs.append(arcs[-1] | 1 << stripe)
+    return tuple(arcs)
+
+
+def distance(one: float, other: float) -> float:
+    """The shorter way round the circle, from 0 to 1/2."""
+    return abs((one - other + 0.5) % 1 - 0.5)
+
+
+def nearest(position: float, offsets: Sequence[float]) -> list[int]:
+    """The indices of the offsets, nearest to the position first."""
+    return sorted(range(len(offsets)), key=lambda index: distance(position, offsets[index]))
+
+
+def assign(cut: Cut, wanted: int, offsets: Sequence[float], held: Sequence[int]) -> list[int]:
+    """For each cell in range, the stripes that it sends: disjoint, and together `wanted`.
+
+    Held stripes go to holders, the largest first, so that few cells are asked. Any other goes to the cell
+    whose offset is nearest, which fetches and keeps it. There must be at least one cell.
+    """
+    parts = [0] * len(offsets)
+    while wanted:
+        offers = [(stripes & wanted).bit_count() for stripes in held]
+        holder = offers.index(max(offers))
+        if not offers[holder]:
+            return [part | wanted & arc for part, arc in zip(parts, _territories(cut, offsets), strict=True)]
+        parts[holder] = held[holder] & wanted
+        wanted &= ~held[holder]
+    return parts
+
+
+def _territories(cut: Cut, offsets: Sequence[float]) -> list[int]:
+    """For each offset, the stripes that are nearer to it than to any other."""
+    count = cut.count
+    ring = sorted(((offset - cut.turn) % 1 * count, cell) for cell, offset in enumerate(offsets))
+    places = [place for place, _ in ring]
+    # Each arc starts half way from the cell before. The last ends where the first starts, one lap on.
+    before = [places[-1] - count, *places[:-1]]
+    starts = [math.ceil((one + other) / 2) for one, other in zip(before, places, strict=True)]
+    ends = [*starts[1:], starts[0] + count]
+    territories = [0] * len(offsets)
+    for (_, cell), start, end in zip(ring, starts, ends, strict=True):
+        arc = ((1 << (end - start)) - 1) << (start % count)
+        territories[cell] = (arc | arc >> count) & cut.full
+    return territories
