@@ -28,10 +28,10 @@ from sbs_emulator.demand import Demand
 from sbs_emulator.experiments.command import paper
 from sbs_emulator.page import write_page
 from sbs_emulator.policies import NAMES, policy_named
-from sbs_emulator.policies.mfg import MeanField, tables_for
+from sbs_emulator.policies.mfg import controlled, tables_for
 from sbs_emulator.report import Section, make_folder
 from sbs_emulator.results import Results
-from sbs_emulator.scenario import Scenario
+from sbs_emulator.scenario import Delivery, Scenario
 
 app = console.command_group("Run the caching controller on emulated cells.")
 _BY_HOUR = "A number, or one for each time of day (UTC): 01:00=0,06:30=1."
@@ -68,7 +68,13 @@ def replay(
     capacity: CapacityFlag = None,
     unit_sizes: UnitSizesFlag = None,
     prefetch_only: Annotated[bool, Option("--prefetch-only", help="Our cells keep no misses.")] = False,
-    one_cell: Annotated[bool, Option("--one-cell", help="One cell serves: fractions do not add up.")] = False,
+    overwrites: Annotated[
+        bool, Option("--overwrites", help="Our cells keep discards until they need the space.")
+    ] = False,
+    delivery: Annotated[
+        Delivery | None, Option(help="How the parts in range add up. sbs-cell is striped.  [default: coded]")
+    ] = None,
+    one_cell: Annotated[bool, Option("--one-cell", help="The same as --delivery one-cell.")] = False,
     backhaul: Annotated[
         str | None, Option(help=f"Bytes a second that a cell may prefetch. {_BY_HOUR}")
     ] = None,
@@ -101,6 +107,8 @@ def replay(
             real_sizes=counts_bytes(amount, unit_sizes),
             keeps_misses=not prefetch_only,
             coded=not one_cell,
+            delivery=delivery,
+            overwrites=overwrites,
             intervals=intervals,
             backhaul=None if backhaul is None else parse_by_hour("--backhaul", backhaul),
             prefetch_price=parse_by_hour("--prefetch-price", prefetch_price),
@@ -147,11 +155,11 @@ def _demand(text: str | None) -> Demand:
 
 
 def _compare(source: str, scenario: Scenario, names: list[str], tables: Tables | None) -> Results:
-    tables = (tables or tables_for(scenario.layout, scenario.coded)) if "mfg" in names else None
+    tables = (tables or tables_for(scenario.layout, scenario.delivery)) if "mfg" in names else None
     scores = {}
     for name in names:
         with console.progress_bar(name) as progress:
-            policy = MeanField.in_process(scenario, tables) if name == "mfg" else policy_named(name)(scenario)
+            policy = controlled(scenario, tables) if name == "mfg" else policy_named(name)(scenario)
             scores[name] = scoring.replay(scenario, policy, progress)
     return Results(source, scenario, scores, tables)
 

@@ -60,6 +60,8 @@ class Results:
         return {
             "requests": scenario.requests,
             "contents": len(scenario.sizes),
+            "bytes": scenario.bytes,
+            "clients": scenario.clients,
             "cells": scenario.layout.cells,
             "capacity": scenario.capacity,
             "coverage": scenario.layout.coverage,

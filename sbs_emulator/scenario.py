@@ -1,8 +1,10 @@
 """A request stream on a layout, under the rules by which it is scored."""
 
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from enum import StrEnum
 
 from precompute.capacity import CAPACITY_SHARE, cell_capacity, check_capacity
 from precompute.layout import Cells, Layout
@@ -12,6 +14,14 @@ from sbs_agent.feeds import Request
 from sbs_emulator.daily import ByHour, Daily
 
 WARM_UP_PARTS = 5  # The first of this many parts is not scored.
+
+
+class Delivery(StrEnum):
+    """How the parts that the cells in range hold combine to serve a request."""
+
+    CODED = "coded"  # Any fractions add up, as under an ideal erasure code.
+    STRIPED = "striped"  # Different stripes add up, as in `sbs-cell`.
+    ONE_CELL = "one-cell"  # The cell that holds most serves alone.
 
 
 @dataclass(frozen=True)
@@ -36,7 +46,8 @@ class Scenario:
 
     `capacity` is bytes for each cell; by default it is `share` of all the distinct contents. Without
     `real_sizes` every content is 1 byte. With them it is the largest size that the source gives it.
-    With `coded` delivery the fractions in range add up; without, the cell that holds most serves alone.
+    `delivery` is "coded" (the default), "striped" or "one-cell", which `coded=False` also spells.
+    With `overwrites` our cells keep discards until they need the space, as striped ones always do.
     `backhaul` and `prefetch_price` are numbers, or map hours of the day (UTC) to the value from then on.
     """
 
@@ -53,6 +64,8 @@ class Scenario:
         intervals: int = 1000,
         backhaul: ByHour | None = None,
         prefetch_price: ByHour = 1.0,
+        delivery: str | None = None,
+        overwrites: bool = False,
     ) -> None:
         if iter(source) is source:
             raise InputError("the requests are read more than once: give a list or a Trace, not an iterator")
@@ -61,11 +74,21 @@ class Scenario:
             raise InputError("`intervals` must be 1 or more")
         self._backhaul = None if backhaul is None else Daily("backhaul", backhaul)
         self._price = Daily("prefetch price", prefetch_price)
-        self._source, self.layout, self.coded = source, layout, coded
+        if overwrites and not keeps_misses:
+            raise InputError("a cell that overwrites keeps its misses, so it cannot be prefetch-only")
+        self._source = source
+        self.layout = layout
+        self.delivery = _delivery(delivery, coded)
+        self.coded = self.delivery is Delivery.CODED
+        self.overwrites = overwrites or (keeps_misses and self.delivery is Delivery.STRIPED)
         self.real_sizes, self.keeps_misses, self.intervals = real_sizes, keeps_misses, intervals
         sizes: dict[ContentId, float | None] = {}
         self.requests, first, last = 0, None, None
-        for last, content, _, size in source:
+        counts: Counter[ContentId] = Counter()
+        clients = set()
+        for last, content, client, size in source:
+            counts[content] += 1
+            clients.add(client)
             first = last if first is None else first
             self.requests += 1
             known = sizes.setdefault(content, None)
@@ -75,6 +98,8 @@ class Scenario:
             raise InputError("there are no requests to replay")
         self.unsized = sum(size is None for size in sizes.values()) if real_sizes else 0
         self.sizes = {content: 1.0 if size is None else size for content, size in sizes.items()}
+        self.bytes = sum(count * self.sizes[content] for content, count in counts.items())
+        self.clients = len(clients - {None})
         self.timed = first is not None and last is not None and last - first >= 1e-6 * intervals
         if not self.timed and (self._price.varies or (self._backhaul and self._backhaul.varies)):
             raise InputError("the trace has no times, so nothing can vary with the time of day")
@@ -98,3 +123,13 @@ class Scenario:
         backhaul = self._backhaul.mean(time, self.dt) if self._backhaul else None
         rates = geometry.relative_rates(seed=number) if geometry else None
         return Interval(number, time, self.dt, backhaul, self._price.mean(time, self.dt), rates)
+
+
+def _delivery(name: str | None, coded: bool) -> Delivery:
+    if name is None:
+        return Delivery.CODED if coded else Delivery.ONE_CELL
+    if name not in list(Delivery):
+        raise InputError(f"unknown delivery {name!r}: choose from {', '.join(Delivery)}")
+    if not coded and name != Delivery.ONE_CELL:
+        raise InputError(f"the delivery cannot be both one-cell and {name}")
+    return Delivery(name)

@@ -1,11 +1,15 @@
 """Scoring a policy on a scenario."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
+from operator import or_
 
+from precompute.layout import Cells
 from sbs_agent.console import Progress
-from sbs_agent.control.observations import SLACK
-from sbs_emulator.policies.base import Policy
-from sbs_emulator.scenario import Interval, Scenario
+from sbs_agent.control.observations import SLACK, ContentId
+from sbs_emulator.policies.base import Policy, StripedPolicy
+from sbs_emulator.scenario import Delivery, Interval, Scenario
 
 
 @dataclass(slots=True)
@@ -49,6 +53,7 @@ def replay(scenario: Scenario, policy: Policy, progress: Progress | None = None)
     """Run a new policy over the scenario. `progress` is called with the requests done and their total."""
     timeline, unscored = [tally := Tally()], Tally()
     sizes, start, dt = scenario.sizes, scenario.start, scenario.dt
+    deliver = _delivery(scenario, policy)
     for row, (time, content, cells) in enumerate(scenario):
         if row == scenario.warm_up:
             unscored, first_scored = total(timeline), int((time - start) / dt)
@@ -56,9 +61,8 @@ def replay(scenario: Scenario, policy: Policy, progress: Progress | None = None)
             timeline.append(tally := Tally(_prefetch(policy, scenario.interval(len(timeline)), scenario)))
             if progress:
                 progress(row, scenario.requests)
-        size, held = sizes[content], policy.held(content, cells)
-        in_range = sum(held)
-        served = min(in_range if scenario.coded else max(held, default=0.0), 1.0)
+        size = sizes[content]
+        served, in_range = deliver(content, cells)
         tally.requested += size
         tally.served += served * size
         tally.requests += 1
@@ -79,6 +83,29 @@ def replay(scenario: Scenario, policy: Policy, progress: Progress | None = None)
         peak_demand=max(tally.requested for tally in after_warm_up) / dt,
         timeline=timeline,
     )
+
+
+def _delivery(scenario: Scenario, policy: Policy) -> Callable[[ContentId, Cells], tuple[float, float]]:
+    """A function that gives the fraction of a request that is served, and the sum of those in range."""
+    if isinstance(policy, StripedPolicy) and scenario.delivery is not Delivery.ONE_CELL:
+        return partial(_deliver_stripes, policy)
+
+    def deliver_fractions(content: ContentId, cells: Cells) -> tuple[float, float]:
+        held = policy.held(content, cells)
+        in_range = sum(held)
+        # With no code, parts that are not known to differ are taken to be the same.
+        return min(in_range if scenario.coded else max(held, default=0.0), 1.0), in_range
+
+    return deliver_fractions
+
+
+def _deliver_stripes(policy: StripedPolicy, content: ContentId, cells: Cells) -> tuple[float, float]:
+    size = served = in_range = 0
+    for cut, held in policy.stripes(content, cells):
+        size += cut.size
+        served += cut.bytes_in(reduce(or_, held))
+        in_range += sum(map(cut.bytes_in, held))
+    return (served / size, in_range / size) if size else (0.0, 0.0)
 
 
 def _prefetch(policy: Policy, interval: Interval, scenario: Scenario) -> float:

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import partial
 
 from sbs_agent import InputError
+from sbs_cell.placement import MAX_STRIPES
 from sbs_emulator.policies import peers
 from sbs_emulator.policies.base import Policy
-from sbs_emulator.policies.forms import Coded, Lazy, Nearest
+from sbs_emulator.policies.forms import Coded, FixedStripes, Lazy, Nearest, Rendezvous
 from sbs_emulator.policies.gradient import GradientAscent
 from sbs_emulator.policies.hindsight import Hindsight
 from sbs_emulator.policies.lru import Caches, lru
-from sbs_emulator.policies.mfg import MeanField
+from sbs_emulator.policies.mfg import controlled
 from sbs_emulator.policies.popular import MostPopular
 from sbs_emulator.policies.qlru import QlruDelta
 from sbs_emulator.scenario import Scenario
@@ -48,9 +49,14 @@ CACHES: dict[str, Caches] = {
     "wtinylfu": peers.wtinylfu,
 }
 _POLICIES: dict[str, tuple[Callable[..., Policy], Setting | None]] = {
-    "mfg": (MeanField.in_process, None),
+    "mfg": (controlled, None),
     **{name: (partial(Nearest, caches=caches), None) for name, caches in CACHES.items()},
     **{f"lazy-{name}": (partial(Lazy, caches=caches), None) for name, caches in CACHES.items()},
+    **{f"rendezvous-{name}": (partial(Rendezvous, caches=caches), None) for name, caches in CACHES.items()},
+    **{
+        f"striped-{name}": (partial(FixedStripes, caches=caches), Setting("k", 3, MAX_STRIPES))
+        for name, caches in CACHES.items()
+    },
     **{
         f"coded-{name}": (partial(Coded, caches=caches), Setting("k", 3, 256))
         for name, caches in CACHES.items()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from precompute.layout import Cells
 from sbs_agent.control.observations import ContentId
+from sbs_cell.placement import Cut
 from sbs_emulator.scenario import Interval
 
 
@@ -22,3 +23,16 @@ class Policy(ABC):
     def on_interval(self, interval: Interval) -> float:
         """An interval begins. Return the bytes prefetched for it."""
         return 0.0
+
+
+class StripedPolicy(Policy):
+    """A policy that says which stripes it holds. With no code, only different stripes add up."""
+
+    @abstractmethod
+    def stripes(self, content: ContentId, cells: Cells) -> Sequence[tuple[Cut, Sequence[int]]]:
+        """Each chunk of the content, with the stripes of it that each cell holds. It changes nothing."""
+
+    def held(self, content: ContentId, cells: Cells) -> Sequence[float]:
+        chunks = self.stripes(content, cells)
+        size = sum(cut.size for cut, _ in chunks) or 1
+        return [sum(cut.bytes_in(held[place]) for cut, held in chunks) / size for place in range(len(cells))]

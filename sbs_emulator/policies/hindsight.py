@@ -28,7 +28,7 @@ class Hindsight(Placement):
 
     def __init__(self, scenario: Scenario) -> None:
         if not scenario.coded:
-            raise InputError("hindsight places coded fractions, so it cannot run where one cell serves alone")
+            raise InputError("hindsight places coded fractions, so it needs coded delivery")
         super().__init__(scenario)
         if not self.capacity:
             return
