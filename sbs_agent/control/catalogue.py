@@ -10,6 +10,7 @@ from sbs_agent.arrays import Array, Flags, Floats, Indices
 from sbs_agent.control.observations import ContentId
 
 _DEFAULTS = {"size": 1.0, "counts": 0.0, "places": -1}
+_WORKING_COLUMNS = 6  # Those of `Catalogue` that are indexed by place.
 
 
 class Catalogue:
@@ -24,6 +25,8 @@ class Catalogue:
     expected: Floats  # Once the decisions since that report are carried out.
     heard: Floats  # Requests since the last decision.
     missed: Floats
+    window: Floats  # Discarded, but kept by an overwriting cell until it needs the space.
+    ghosts: Floats  # Lately overwritten.
 
     def __init__(self, memories: int) -> None:
         self.ids: list[ContentId] = []
@@ -32,7 +35,7 @@ class Catalogue:
         self.counts: Floats = np.empty((0, memories))
         self.places: Array = np.empty(0, np.int32)
         self._slots: defaultdict[ContentId, int] = defaultdict(itertools.count().__next__)
-        self._set_active(np.empty(0, np.intp), np.empty((4, 0)))
+        self._set_active(np.empty(0, np.intp), np.empty((_WORKING_COLUMNS, 0)))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -62,7 +65,7 @@ class Catalogue:
             count, working = len(self.active) + len(new), self._working
             self.places[new] = np.arange(len(self.active), count)
             if count > working.shape[1]:
-                working = np.zeros((4, count * 3 // 2))
+                working = np.zeros((_WORKING_COLUMNS, count * 3 // 2))
                 working[:, : self._working.shape[1]] = self._working
             self._set_active(np.concatenate([self.active, new]), working)
             places = self.places.take(slots)
@@ -92,7 +95,9 @@ class Catalogue:
 
     def _set_active(self, active: Indices, working: Floats) -> None:
         self.active, self._working = active, working
-        self.held, self.expected, self.heard, self.missed = working[:, : len(active)]
+        self.held, self.expected, self.heard, self.missed, self.window, self.ghosts = working[
+            :, : len(active)
+        ]
 
     def _grow(self, length: int) -> None:
         for name, default in _DEFAULTS.items():

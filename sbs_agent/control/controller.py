@@ -29,7 +29,7 @@ from sbs_agent.control.observations import (
     Storage,
     Tick,
 )
-from sbs_agent.control.offload import OffloadPlanner
+from sbs_agent.control.offload import OffloadPlanner, Reserve
 from sbs_agent.control.plan import Outcome, Situation
 from sbs_agent.control.tracker import Forecast, Tracker
 from sbs_agent.errors import InputError
@@ -89,7 +89,7 @@ class Controller:
         self._planner = (
             HorizonPlanner(tables, self._settings.period)
             if header.objective == "paper"
-            else OffloadPlanner(tables, self._memory, self._settings.keeps_misses)
+            else OffloadPlanner(tables, self._memory, self._reserve())
         )
         self._tables = tables
         self._tracker.theta, self._tracker.nu = header.theta, header.nu
@@ -163,6 +163,11 @@ class Controller:
         self._memory, self._tracker, self._catalogue = memory, memory.tracker, memory.tracker.catalogue
         self.swap(self._tables)
 
+    def _reserve(self) -> Reserve | None:
+        if self._settings.overwrites:
+            return self._memory.window
+        return self._memory.room if self._settings.keeps_misses else None
+
     def _decide(self, seq: int, time: float, dt: float) -> Decision:
         report, catalogue = self._report, self._catalogue
         if report is None:
@@ -171,7 +176,14 @@ class Controller:
         probed = catalogue.activate(catalogue.enrol(probe.ids)) if probe else None
         active = catalogue.active
         missed = catalogue.missed if self._missed_known else None
-        outcome = Outcome(catalogue.expected, catalogue.heard.copy(), missed, self._reported)
+        outcome = Outcome(
+            catalogue.expected,
+            catalogue.heard.copy(),
+            missed,
+            self._reported,
+            catalogue.window,
+            catalogue.ghosts,
+        )
         elapsed = dt if self._memory.time is None or time <= self._memory.time else time - self._memory.time
         horizons = self._planner.horizons if isinstance(self._planner, OffloadPlanner) else (0.0, 0.0)
         # One short interval must not make the time before it count as many.
@@ -197,6 +209,7 @@ class Controller:
             price = self._settings.prefetch_price if report.prefetch_price is None else report.prefetch_price
             discard, prefetch = self._planner.plan(situation, outcome, price)
         catalogue.expected[:] = np.maximum(situation.held - discard, 0) + prefetch
+        catalogue.window[:] = discard
         catalogue.missed.fill(0.0)
         self._memory.time, self._reported, self._missed_known = time, False, True
         self._memory.decision = Decision(

@@ -15,6 +15,7 @@ from sbs_agent.control.observations import ContentId, Decision, Seconds
 from sbs_agent.control.room import Room
 from sbs_agent.control.tracker import HALF_LIVES, Tracker
 from sbs_agent.control.usefulness import BANDS, Usefulness
+from sbs_agent.control.window import Window
 from sbs_agent.errors import InputError
 from sbs_agent.tables import NonNegative
 
@@ -34,6 +35,7 @@ class Snapshot:
         time: Seconds | None
         decision: Decision | None
         senders: dict[str, int]
+        window: Window = msgspec.field(default_factory=Window)  # Older files have none.
 
     header: Header
     ids: list[ContentId]
@@ -47,6 +49,7 @@ class Snapshot:
 class Memory:
     tracker: Tracker
     room: Room = field(default_factory=Room)
+    window: Window = field(default_factory=Window)
     ledger: Ledger = field(default_factory=Ledger)
     usefulness: Usefulness = field(default_factory=Usefulness)
     step: int = FIRST_STEP
@@ -72,7 +75,7 @@ class Memory:
         }
         room, ledger, senders = copy(self.room), copy(self.ledger), copy(self.senders)
         header = Snapshot.Header(
-            room, ledger, self.step, self.rate, self.run, self.time, self.decision, senders
+            room, ledger, self.step, self.rate, self.run, self.time, self.decision, senders, copy(self.window)
         )
         return Snapshot(header, list(catalogue.ids), arrays)
 

@@ -6,6 +6,7 @@ The unit is the share of requests at which a byte just pays for its storage. It 
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -23,9 +24,22 @@ STAY, CAUTION = 3.0, 0.4
 CORRECT_EVERY = 16  # Ticks.
 
 
+class Reserve(Protocol):
+    """The `share` of the disk that the tables leave for what misses bring: a `Room` or a `Window`."""
+
+    share: float
+
+    @property
+    def misses_until_kept(self) -> float: ...
+
+    def learn(self, situation: Situation, outcome: Outcome, discard: Floats, unit: float) -> None: ...
+
+
 class OffloadPlanner:
-    def __init__(self, tables: Tables, memory: Memory, keeps_misses: bool) -> None:
-        self._levels, self._memory, self._keeps_misses = levels_of(tables), memory, keeps_misses
+    def __init__(self, tables: Tables, memory: Memory, reserve: Reserve | None) -> None:
+        self._levels = levels_of(tables)
+        self._memory = memory
+        self._reserve = reserve
         self._keep = self._fill = self._uncorrected_fill = self._levels.keep
         self._ticks = 0
 
@@ -42,14 +56,15 @@ class OffloadPlanner:
         if outcome.reported and outcome.missed is not None:
             memory.usefulness.learn(outcome, outcome.missed)
         self._correct_levels(situation.rate)
-        if self._keeps_misses:
-            space, most_hits = (1 - memory.room.share) * space, memory.room.misses_until_kept
+        if self._reserve:
+            space *= 1 - self._reserve.share
+            most_hits = self._reserve.misses_until_kept
         discard, prefetch = self._fill_disk(
             situation, price * memory.ledger.markup(situation), space, most_hits
         )
         memory.ledger.spend(price * float(prefetch @ situation.size))
-        if outcome.reported and self._keeps_misses:
-            memory.room.learn(situation, outcome, discard, _unit_at(memory.step))
+        if outcome.reported and self._reserve:
+            self._reserve.learn(situation, outcome, discard, _unit_at(memory.step))
         return discard, prefetch
 
     def _correct_levels(self, rate: float) -> None:

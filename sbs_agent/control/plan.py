@@ -30,6 +30,8 @@ class Outcome:
     heard: Floats
     missed: Floats | None
     reported: bool  # Whether the cell has since said what it holds.
+    window: Floats  # What an overwriting cell held at first beyond `began_with`.
+    ghosts: Floats  # What it overwrote shortly before.
 
 
 def enforce(situation: Situation, discard: Floats, prefetch: Floats, value: Floats) -> tuple[Floats, Floats]:

@@ -44,6 +44,6 @@ def forget_excess(tracker: Tracker, listed: Sequence[ContentId], limit: int) -> 
 
 
 def _pinned(catalogue: Catalogue, listed: Sequence[ContentId]) -> Flags:
-    pinned = catalogue.held + catalogue.expected > 0
+    pinned = catalogue.held + catalogue.expected + catalogue.ghosts > 0
     pinned[catalogue.places[catalogue.find(listed)]] = True
     return pinned

@@ -1,0 +1,91 @@
+"""Learning the size of the recency window, for a cell that overwrites on demand.
+
+The window is the share of the disk that the tables do not fill: discards and fresh misses, overwritten least
+recently requested first. At its best size, one more byte of it would earn what the last byte under the
+tables earns, the *rent*. A tick sees no order within an interval, so that byte is measured in two ways:
+
+- Where bytes outlast an interval, by *ghosts*, as in ARC: requests for what was overwritten last.
+- Where they are overwritten before any tick sees them, by what the arrivals that did survive have earned.
+"""
+
+import math
+from typing import Annotated
+
+import msgspec
+import numpy as np
+
+from sbs_agent.arrays import Floats
+from sbs_agent.control.observations import SLACK
+from sbs_agent.control.plan import Outcome, Situation
+
+FIRST_SHARE = 0.1  # As S3-FIFO's small queue.
+LEAST_SHARE = 0.002  # Above 0, since steps multiply.
+MOST_SHARE = 0.9  # The tables must hold something, or there would be no unit.
+# What the last byte under the tables earns, in units. Forecasts of the contents that just got in are too high.
+# The slope of net offload against a fixed share gave 0.5 to 0.85 on five demands.
+RENT = 0.7
+PACE = 0.05  # The step in log(share) when the window's last byte earns nothing, or twice its rent.
+MOST_PUSH = 3.0  # In steps. One hit pushes no further either, however little was expected.
+GHOST_REACH = 0.5  # Of the window: nearer ghosts are fewer, and farther ones say less about its tail.
+LEAST_GHOST = 0.01  # A smaller fraction is let go, which bounds their number.
+SURVIVAL_TICKS = 50  # The memory of `survival`.
+LEAST_SURVIVAL = 0.001  # Keeps its inverse finite.
+
+_Share = Annotated[float, msgspec.Meta(ge=0, le=1)]  # Checked when saved state is read.
+
+
+class Window(msgspec.Struct):
+    """The window's `share` of the disk, and the chance of `survival` for a miss until the next tick."""
+
+    share: _Share = FIRST_SHARE
+    survival: _Share = 1.0
+
+    @property
+    def misses_until_kept(self) -> float:
+        """The most that a prefetch can save, since a miss that lasts until a tick does as well."""
+        return 1 / max(self.survival, LEAST_SURVIVAL)
+
+    def learn(self, situation: Situation, outcome: Outcome, discard: Floats, unit: float) -> None:
+        """Take in an interval, and the `discard` that follows it. This updates `outcome.ghosts`."""
+        size, heard, ghosts = situation.size, outcome.heard, outcome.ghosts
+        if not heard.any():
+            return
+        missed = heard if outcome.missed is None else outcome.missed
+        change = situation.held - (outcome.began_with + outcome.window)
+        arrived = np.maximum(change, 0)
+        survival = _survival(situation, outcome, missed)
+        self.survival += (survival - self.survival) / SURVIVAL_TICKS
+
+        # Only a ghost's first request counts, since that brings it back.
+        ghost_gain = _per_byte(np.minimum(ghosts, missed), ghosts, size)
+        # An arrival earns its repeats, and, if the tables take it in, the miss that would have fetched it again.
+        promise = 1 - unit / np.maximum(situation.forecast.x, unit)
+        earned = arrived * np.maximum(heard - 1, 0) + np.maximum(arrived - discard, 0) * promise
+        arrival_gain = _per_byte(earned, arrived, size)
+        if sample := float(survival * ghosts.sum() + (1 - survival) * arrived.sum()):
+            gain = survival * ghost_gain + (1 - survival) * arrival_gain
+            rent = RENT * unit * float(heard.sum())
+            push = (gain - rent) / (rent + 1 / (MOST_PUSH * sample))
+            self.share = min(max(self.share * math.exp(PACE * min(push, MOST_PUSH)), LEAST_SHARE), MOST_SHARE)
+
+        overwritten = np.clip(-change, 0, outcome.window)
+        if overwritten_bytes := float(overwritten @ size):
+            reach = GHOST_REACH * self.share * situation.capacity
+            ghosts *= reach / (reach + overwritten_bytes)
+        ghosts[(heard > 0) | (ghosts < LEAST_GHOST)] = 0.0
+        ghosts += overwritten * (overwritten > SLACK)
+
+
+def _survival(situation: Situation, outcome: Outcome, missed: Floats) -> float:
+    """The share of the interval's newly missed contents of which the cell still holds something."""
+    in_window = situation.held > outcome.began_with + SLACK
+    outlasted = in_window & (outcome.heard == 0)
+    newcomers = (missed > SLACK) & (outcome.began_with == 0)
+    if outlasted.any() or not newcomers.any():  # Older bytes would have been overwritten first.
+        return 1.0
+    return float(in_window[newcomers].mean())
+
+
+def _per_byte(hits: Floats, fractions: Floats, size: Floats) -> float:
+    stored = float(fractions @ size)
+    return float(hits @ size) / stored if stored else 0.0
