@@ -20,6 +20,7 @@ from precompute.flags import (
     counts_bytes,
     parse_capacity,
 )
+from precompute.plan import write_plan
 from precompute.plot import policy_figure
 from precompute.solver import solve
 from sbs_agent import console
@@ -96,6 +97,26 @@ def solve_command(
     else:
         _show(tables)
         print(f"Solved in {seconds:.2f} s and wrote {console.printable(str(output))}")
+
+
+@app.command("plan")
+def plan_command(
+    layout: Annotated[Path, typer.Option(help="JSON, or a CSV of sites.")],
+    output: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")],
+    radius: RadiusFlag = None,
+    as_json: console.JsonFlag = False,
+) -> None:
+    """Make the tables, the fleet file and the tokens with which `sbs-cell` runs these sites."""
+    cells = chosen_layout(layout, radius)
+    with console.progress_bar("Planning", pulsing=True):
+        fleet, tables = write_plan(cells, output)
+    if as_json:
+        facts = {"cells": cells.cells, "coverage": cells.coverage, "digest": tables.digest}
+        console.print_json({"fleet": str(fleet.path), "tables": str(fleet.tables_path), **facts})
+        return
+    print(f"Planned {cells.cells:,} cells. On average a user reaches {cells.mean_in_range:.1f}.")
+    print(console.printable(f"Wrote {fleet.path}, with {fleet.tables_path.name} and two tokens beside it."))
+    print("Its addresses are free ports on loopback: edit them to match your hosts.")
 
 
 @app.command("inspect")

@@ -24,13 +24,18 @@ Cells = tuple[int, ...]
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """The cells' positions on a map in metres, and their links to spots of `spot_area` square metres."""
+    """The cells' positions on a map in metres, and their links to spots of `spot_area` square metres.
+
+    Real sites also have `degrees`, as rows of latitude and longitude, and perhaps `names`.
+    """
 
     radio: Radio
     sites: Floats
     links: Links
     spot_area: float
     torus: float | None = None
+    degrees: Floats | None = None
+    names: tuple[str, ...] = ()
 
     def rates(self, seed: int) -> Floats:
         """One draw of users and fading: each cell's mean rate over the spots nearest to it, else NaN."""
@@ -79,6 +84,11 @@ class Layout:
         return sum(map(len, self.spots)) / len(self.spots)
 
 
+def cell_names(layout: Layout) -> list[str]:
+    """The sites' own names, or else their numbers from 0."""
+    return list(layout.geometry.names if layout.geometry else ()) or list(map(str, range(layout.cells)))
+
+
 def scatter(cells: int, radio: Radio, seed: int) -> Layout:
     """A Poisson network given its number of cells, on a torus so that no cell is at an edge."""
     _check_count(cells)
@@ -90,7 +100,7 @@ def scatter(cells: int, radio: Radio, seed: int) -> Layout:
     return _covering(Geometry(radio, sites, Links.between(spots, sites, radio.radius, side), area, side))
 
 
-def around_sites(degrees: Floats, radio: Radio) -> Layout:
+def around_sites(degrees: Floats, radio: Radio, names: tuple[str, ...] = ()) -> Layout:
     """Cells at these rows of latitude and longitude, with spots all over the ground that they reach."""
     _check_count(len(degrees))
     latitude, longitude = np.radians(degrees).T
@@ -100,7 +110,8 @@ def around_sites(degrees: Floats, radio: Radio) -> Layout:
     spots, area = _spread(sites, planes, radio.radius, np.random.default_rng(0))
     middle = np.argmax(up @ up.mean(axis=0))
     on_map = (sites - sites[middle]) @ planes[middle].T
-    return _covering(Geometry(radio, on_map, Links.between(spots, sites, radio.radius), area))
+    links = Links.between(spots, sites, radio.radius)
+    return _covering(Geometry(radio, on_map, links, area, degrees=degrees, names=names))
 
 
 def _check_count(cells: int) -> None:

@@ -16,6 +16,7 @@ from precompute.radio import Radio
 from sbs_agent import InputError, text
 from sbs_agent.arrays import Floats
 from sbs_agent.files import PathLike, read_limited
+from sbs_agent.fleet.file import MAX_NAME_LENGTH
 
 MAX_LAYOUT_BYTES = 2**24
 MAX_RADIUS = 100_000
@@ -24,6 +25,7 @@ _AXES = (  # Name, headings, limit, and the letters of the positive and negative
     ("latitude", {"latitude", "lat"}, 90, "NS"),
     ("longitude", {"longitude", "lon", "lng", "long"}, 180, "EW"),
 )
+_NAME_HEADINGS = ("name", "sitename", "cellname", "site", "siteid", "id", "cell", "cellid", "label")
 _DEGREES = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d+)?)\s*°?\s*([NSEW]?)")
 
 
@@ -42,10 +44,10 @@ def load_layout(path: PathLike, radius: float | None = None) -> Layout:
             if radius is not None:
                 raise InputError("a radius is for a CSV of sites, and this is JSON")
             return _from_json(content)
-        sites = _sites(content)
+        sites, names = _sites(content)
         if radius is None or not 1 <= radius <= MAX_RADIUS:
             raise InputError(f"a list of sites needs --radius, from 1 to {MAX_RADIUS:,} metres")
-        return around_sites(sites, Radio(radius=radius))
+        return around_sites(sites, Radio(radius=radius), names)
     except (InputError, msgspec.DecodeError, csv.Error, RecursionError) as error:
         raise InputError(f"layout {path}: {error}") from None
 
@@ -59,16 +61,16 @@ def _from_json(content: str) -> Layout:
     raise InputError("give either `spots` or `radio`")
 
 
-def _sites(content: str) -> Floats:
+def _sites(content: str) -> tuple[Floats, tuple[str, ...]]:
     for separator in ",;\t| ":
         rows = _rows(content, separator)
         for _, header in islice(rows, _HEADER_ROWS):
             if columns := _columns(header):
-                body = (row for row in rows if row[1] != header)
-                sites = [_site(line, row, header, columns) for line, row in islice(body, MAX_CELLS + 1)]
+                body = list(islice((row for row in rows if row[1] != header), MAX_CELLS + 1))
+                sites = [_site(line, row, header, columns) for line, row in body]
                 if not 1 <= len(sites) <= MAX_CELLS:
                     raise InputError(f"it must list from 1 to {MAX_CELLS:,} sites")
-                return np.array(sites)
+                return np.array(sites), _names(header, [row for _, row in body])
     raise InputError("it is neither a JSON object nor a table with `latitude` and `longitude` columns")
 
 
@@ -104,3 +106,19 @@ def _site(line: int, row: list[str], header: list[str], columns: list[int]) -> l
             raise InputError(f"line {line}: {name} {cell[:40]!r} is not in degrees from -{limit} to {limit}")
         site.append(-abs(degrees) if match[2] == hemispheres[1] else degrees)
     return site
+
+
+def _names(header: list[str], rows: list[list[str]]) -> tuple[str, ...]:
+    """Fit for a list with commas between, and all different. A site with no name gets its number."""
+    headings = [re.sub("[^a-z]", "", heading.lower()) for heading in header]
+    column = next((headings.index(heading) for heading in _NAME_HEADINGS if heading in headings), None)
+    if column is None:
+        return ()
+    names: dict[str, None] = {}
+    for number, row in enumerate(rows):
+        plain = "".join(c if c.isprintable() and c != "," else " " for c in "".join(row[column : column + 1]))
+        name = " ".join(plain.split())[: MAX_NAME_LENGTH - 20].strip() or str(number)
+        while name in names:
+            name = f"{name}-{number}"
+        names[name] = None
+    return tuple(names)

@@ -1,4 +1,4 @@
-"""What the three commands share: exit statuses, error messages and the progress bar."""
+"""What the commands share: exit statuses, error messages and the progress bar."""
 
 import io
 import json
@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from enum import StrEnum
 from typing import Annotated, Any
 
 import typer
@@ -23,6 +24,11 @@ SizeColumn = Annotated[str | None, typer.Option(help="The name or number of the 
 
 _REDRAW_SECONDS = 0.1
 _exit_statuses: list[int] = []
+
+
+class LogFormat(StrEnum):
+    console = "console"
+    json = "json"
 
 
 def command_group(purpose: str) -> typer.Typer:

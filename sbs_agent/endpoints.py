@@ -1,4 +1,4 @@
-"""Checking ZeroMQ addresses before a socket uses them."""
+"""Checking addresses before a socket uses them."""
 
 import ipaddress
 import os
@@ -26,6 +26,14 @@ def check(endpoint: str) -> str:
     if not tcp or (tcp[2] != "*" and int(tcp[2]) > 65535):
         raise InputError(f"{endpoint!r} is not an endpoint: write tcp://HOST:PORT or ipc://PATH")
     return endpoint
+
+
+def host_and_port(flag: str, address: str) -> tuple[str, int]:
+    """From HOST:PORT, where a bare port means loopback."""
+    host, _, port = address.strip().rpartition(":")
+    if not (port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 2**16) or "/" in host:
+        raise InputError(f"{flag} must be PORT or HOST:PORT")
+    return host.strip("[]") or "127.0.0.1", int(port)
 
 
 def is_local(endpoint: str) -> bool:

@@ -17,6 +17,7 @@ from precompute.solver import solve
 from sbs_agent.control.observations import ContentId
 from sbs_agent.errors import InputError
 from sbs_agent.feeds import Request
+from sbs_agent.tables import Tables
 
 LEAST_SPREAD = 0.2  # Of x over its mean. The solver converges poorly below it.
 _LOOSE_TOLERANCE = 0.01
@@ -65,8 +66,8 @@ class Draft:
         except UnidentifiedError as reason:
             self.notes.append(f"`reversion` and `volatility` keep their defaults: {reason}")
 
-    def make_solvable(self) -> None:
-        """Solve the config, and give ground until that succeeds."""
+    def make_solvable(self) -> Tables:
+        """Solve the config, giving ground until that succeeds."""
         if "volatility" in self.config:
             least = LEAST_SPREAD * math.sqrt(2 * self.config["reversion"])
             if self.config["volatility"] < least:
@@ -74,18 +75,17 @@ class Draft:
                 self.notes.append(
                     f"`volatility` was raised to a spread of {LEAST_SPREAD}: less converges poorly"
                 )
-            if self._solves():
-                return
+            if tables := self._solved():
+                return tables
             del self.config["reversion"], self.config["volatility"]
             self.notes.append(
                 "`reversion` and `volatility` keep their defaults: the fitted game does not solve"
             )
-        if not self._solves():
-            self.config["tolerance"] = _LOOSE_TOLERANCE
-            self.notes.append(
-                f"`tolerance` was raised: the game does not reach {OffloadConfig().tolerance:g}"
-            )
-            solve(parse_config(self.config))
+        if tables := self._solved():
+            return tables
+        self.config["tolerance"] = _LOOSE_TOLERANCE
+        self.notes.append(f"`tolerance` was raised: the game does not reach {OffloadConfig().tolerance:g}")
+        return solve(parse_config(self.config))
 
     def toml(self) -> str:
         lines = [f"{key} = {json.dumps(value)}" for key, value in self.config.items()]
@@ -115,12 +115,11 @@ class Draft:
         self.measured |= values
         self.config |= {key: _rounded(value) for key, value in values.items()}
 
-    def _solves(self) -> bool:
+    def _solved(self) -> Tables | None:
         try:
-            solve(parse_config(self.config))
+            return solve(parse_config(self.config))
         except InputError:
-            return False
-        return True
+            return None
 
 
 def _rounded(value: float) -> float:

@@ -9,7 +9,7 @@ from typing import Any, Self
 import zmq
 
 from sbs_agent.control.controller import Controller, Settings
-from sbs_agent.control.observations import Decision
+from sbs_agent.control.observations import Decision, Tick
 from sbs_agent.errors import InputError, require_extra
 from sbs_agent.files import PathLike
 from sbs_agent.service.clock import Clock
@@ -68,6 +68,18 @@ class Agent:
     async def serve_forever(self) -> None:
         """Wait until cancelled. Raises if one of the agent's own tasks fails."""
         await asyncio.shield(self._failure)
+
+    @property
+    def tables(self) -> Tables:
+        """The active tables."""
+        return self._controller.tables
+
+    def tick(self, tick: Tick) -> Decision:
+        """Decide for a cell in this process, as for a `tick` message. Call it on the agent's event loop.
+
+        Raises `InputError` for a `seq` that is older than the last, or if the agent keeps its own clock.
+        """
+        return self._dispatcher.tick(tick)
 
     def status(self) -> dict[str, Any]:
         return self._dispatcher.status()

@@ -24,6 +24,7 @@ from sbs_agent.wire.messages import Envelope, Rollback, Status, Swap
 
 MAX_SENDERS = 1024
 MAX_WAITING_SWAPS = 16
+_OWN_CLOCK = "this agent keeps its own clock: send `report`, not `tick`"
 
 Send = Callable[[bytes], None]
 
@@ -50,7 +51,7 @@ class Dispatcher:
             if send is None and not isinstance(message, Requests | Report):
                 raise InputError("a subscription carries only `requests`, `report` and `tick`", "forbidden")
             if isinstance(message, Tick) and self.clock and send:
-                raise InputError("this agent keeps its own clock: send `report`, not `tick`", "own_clock")
+                raise InputError(_OWN_CLOCK, "own_clock")
             if isinstance(message, Swap | Rollback):
                 if not is_admin():
                     raise InputError(f"only an admin key may send `{envelope.type}`", "forbidden")
@@ -100,7 +101,7 @@ class Dispatcher:
                 self._controller.observe(message)
                 self._count(message)
         elif isinstance(message, Tick) and not self.clock:
-            answer = codec.fields_of(self._tick(message, repeated))
+            answer = codec.fields_of(self.tick(message, repeated))
         elif not repeated:
             self._controller.report(message)
             self._count(message.requests)
@@ -109,7 +110,9 @@ class Dispatcher:
         self._note_number(envelope)
         return answer
 
-    def _tick(self, tick: Tick, repeated: bool) -> Decision:
+    def tick(self, tick: Tick, repeated: bool = False) -> Decision:
+        if self.clock:
+            raise InputError(_OWN_CLOCK, "own_clock")
         memory = self._controller._memory
         started, last = time.perf_counter(), memory.decision
         if repeated and (tick.seq != self._controller.seq or tick.run not in (None, memory.run)):

@@ -49,7 +49,5 @@ class Options:
     @property
     def metrics_address(self) -> str:
         """HOST:PORT, where a bare port means loopback."""
-        host, _, port = str(self.metrics).rpartition(":")
-        if not (port.isascii() and port.isdigit() and int(port) < 2**16):
-            raise InputError("--metrics must be PORT or HOST:PORT")
-        return f"{host or '127.0.0.1'}:{port}"
+        host, port = endpoints.host_and_port("--metrics", str(self.metrics))
+        return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

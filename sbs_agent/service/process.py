@@ -40,23 +40,33 @@ def _write(_logger: Any, _method: str, line: Any) -> Any:
     raise structlog.DropEvent
 
 
-async def serve(agent: Agent) -> None:
-    """Run until SIGTERM or SIGINT. SIGHUP reloads the tables."""
-    loop, stop, hangup = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
-    for number, event in ((signal.SIGTERM, stop), (signal.SIGINT, stop), (signal.SIGHUP, hangup)):
-        loop.add_signal_handler(number, event.set)
+class Signals:
+    """Catches SIGTERM, SIGINT and SIGHUP from now on, so that one sent during start-up is not lost."""
 
-    async def reload_on_hangup() -> None:
-        while await hangup.wait():
-            hangup.clear()
+    def __init__(self) -> None:
+        self._stop, self._hangup = asyncio.Event(), asyncio.Event()
+        events = {signal.SIGTERM: self._stop, signal.SIGINT: self._stop, signal.SIGHUP: self._hangup}
+        for number, event in events.items():
+            asyncio.get_running_loop().add_signal_handler(number, event.set)
+
+    async def wait(self, agent: Agent | None = None) -> None:
+        """Until SIGTERM or SIGINT, or raise if the agent fails. SIGHUP reloads its tables."""
+        works = [self._stop.wait(), *((self._reload(agent), agent.serve_forever()) if agent else ())]
+        done, pending = await asyncio.wait(
+            map(asyncio.create_task, works), return_when=asyncio.FIRST_COMPLETED
+        )
+        for task in pending:
+            task.cancel()
+        done.pop().result()
+
+    async def _reload(self, agent: Agent) -> None:
+        while await self._hangup.wait():
+            self._hangup.clear()
             with suppress(InputError):  # Logged, and shown in the status.
                 await agent.reload()
 
+
+async def serve(agent: Agent) -> None:
+    signals = Signals()
     async with agent:
-        tasks = [
-            asyncio.create_task(work) for work in (stop.wait(), reload_on_hangup(), agent.serve_forever())
-        ]
-        done, pending = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        for task in pending:
-            task.cancel()
-    done.pop().result()
+        await signals.wait(agent)

@@ -115,7 +115,11 @@ class Swapper:
         if saved:
             loaded = replace(saved.switched_to(given), source=given.digest)
         if self._folder:
-            self._folder.save_tables(loaded)
+            try:
+                self._folder.save_tables(loaded)
+            except InputError as error:  # The next start reads the same file, and comes to the same.
+                self._monitor.counters["failed_saves"] += 1
+                self._monitor.log.error("state not saved", reason=str(error))
         return loaded
 
     def _refuse(self, origin: str, error: InputError) -> None:

@@ -1,0 +1,139 @@
+"""One cell's side of the data path: what it holds, and what it fetches from the origin and keeps."""
+
+import asyncio
+import hmac
+from collections.abc import Callable
+
+from multidict import CIMultiDict
+
+from sbs_cell import fields, rules
+from sbs_cell.downloads import Downloads
+from sbs_cell.entry import Entry
+from sbs_cell.inquiries import Inquiries
+from sbs_cell.messages import Body, Chain, FetchError, Head, Holding, Order, Question, Reply
+from sbs_cell.monitor import Monitor
+from sbs_cell.origin import Origin
+from sbs_cell.placement import CHUNK_BYTES, Cut
+from sbs_cell.recent import Recent
+from sbs_cell.rules import Request
+from sbs_cell.store import Store
+
+MOST_PREFETCHABLE = 20_000  # The contents heard last. Of the others, the cell no longer knows the URL.
+
+
+class Cell:
+    """The `Source` in this process."""
+
+    reachable = True
+
+    def __init__(
+        self, name: str, store: Store, origin: Origin, purge_token: str | None, monitor: Monitor
+    ) -> None:
+        self.name, self.offset = name, store.disk.offset
+        self.downloads = Downloads(store, origin, monitor)
+        self._store, self._origin, self._purge_token = store, origin, purge_token
+        self._inquiries = Inquiries(store, origin, self.downloads)
+        self._heard: Recent[object, tuple[Entry, int]] = Recent(MOST_PREFETCHABLE)
+
+    async def look(self, request: Request) -> Holding | None:
+        entry = await self._store.select(request)
+        if entry is None:
+            return None
+        stripes = self._store.all_stripes(entry)
+        self.downloads.add_coming(entry, stripes)
+        return Holding(entry, stripes)
+
+    async def ask(self, request: Request, question: Question, upload: Body | None = None) -> Reply:
+        if not upload and not rules.bypasses(request):
+            return await self._inquiries.ask(request, question)
+        response, body = await self._origin.send(request, frozenset(), [], upload)
+        changed = []
+        if request.method not in rules.SAFE_METHODS and response.status < 400:
+            changed = self._origin.targets_changed(request, response)
+        return Reply(Head(response.status, fields.pairs(response.headers), invalidated=changed), body)
+
+    async def read(self, request: Request, order: Order) -> Body:
+        entry, chunk = order.entry, order.chunk
+        if order.count:
+            self._hear(order)
+        held = self._store.stripes(entry, chunk)
+        wanted = [entry.stripes(chunk, span) for span in order.spans]
+        loaded = await self._store.load(entry, chunk) if any(held & stripes for stripes in wanted) else None
+        sound, base = loaded.sound if loaded else 0, chunk * CHUNK_BYTES
+        chain, transfers = Chain(), []
+        try:
+            for span, stripes in zip(order.spans, wanted, strict=True):
+                runs = [(run, loaded) for run in entry.spans(chunk, stripes & sound, span)]
+                if lacking := stripes & ~sound:
+                    runs += [(run, None) for run in entry.spans(chunk, lacking, span)]
+                    runs.sort(key=lambda pair: pair[0])
+                for (start, end), source in runs:
+                    if source:
+                        chain.parts.append(source.bytes_at(start - base, end - base))
+                        continue
+                    for transfer, part in self.downloads.bring(request, entry, chunk, (start, end)):
+                        transfers.append(transfer)
+                        chain.parts.append(transfer.follow(*part))
+            for transfer in transfers:
+                await transfer.opened()
+        except BaseException:
+            chain.close()
+            raise
+        return chain
+
+    async def invalidate(self, targets: list[str]) -> None:
+        # A weak validator may not have noticed the change, so its entry is not worth asking about.
+        for target in targets:
+            await self._withdraw(target, lambda known: [rules.invalidated(e) for e in known if e.divisible])
+
+    async def purge(self, target: str, token: str) -> bool:
+        if not is_token(token, self._purge_token):
+            raise FetchError("that is not the purge token", 403)
+        found = bool(await self._store.variants(target))
+        if not await self._withdraw(target, lambda known: []):
+            raise FetchError("the cell's disk does not answer, so a restart could undo the purge", 503)
+        return found
+
+    def cut_of(self, content: object) -> Cut | None:
+        """The cut of a content that can be prefetched."""
+        entry, chunk = self._heard.get(content, (None, 0))
+        return entry.cut(chunk) if entry else None
+
+    async def prefetch(self, content: object, stripes: int) -> int:
+        """Fetch those of the stripes that are lacking, and return the bytes that it took.
+
+        A content that fails, or may no longer be stored, is left alone until a user is served it again.
+        """
+        if content not in self._heard:
+            return 0
+        entry, chunk = self._heard[content]
+        request = Request("GET", entry.target, CIMultiDict(entry.selecting or ()))
+        fetched = 0
+        for span in entry.spans(chunk, stripes & ~self._store.stripes(entry, chunk)):
+            for transfer, (start, end) in self.downloads.bring(request, entry, chunk, span, prefetched=True):
+                await asyncio.wait([transfer.task])
+                fetched += min(max(transfer.arrived, start), end) - start
+                if transfer.arrived < end or not transfer.keeps:
+                    self._heard.pop(content, None)
+                    return fetched
+        return fetched
+
+    def _hear(self, order: Order) -> None:
+        entry, chunk = order.entry, order.chunk
+        content = entry.content(chunk)
+        self._store.disk.hear(content, entry.cut(chunk), order.count, order.missed, order.shared)
+        if entry.divisible and entry.selecting is not None:
+            self._heard.put(content, (entry, chunk))
+
+    async def _withdraw(self, target: str, change: Callable[[list[Entry]], list[Entry]]) -> bool:
+        """Change a target's entries for good: nothing that is still on its way may bring the old back."""
+        self._inquiries.void(target)
+        for transfer in self.downloads.of(target):
+            transfer.keeps = False
+        if not await self._store.revise(target, change):
+            return True
+        return await self._store.flush()
+
+
+def is_token(given: str, token: str | None) -> bool:
+    return token is not None and hmac.compare_digest(given.encode(errors="replace"), token.encode())

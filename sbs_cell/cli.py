@@ -1,0 +1,240 @@
+"""`sbs-cell`: run a caching cell or a gateway, and purge a fleet."""
+
+import asyncio
+import resource
+import socket
+import ssl
+from collections.abc import Coroutine
+from contextlib import AbstractAsyncContextManager, suppress
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import msgspec
+from typer import Argument, Exit, Option
+from yarl import URL
+
+from sbs_agent import InputError, Options, console, endpoints, units
+from sbs_agent.console import JsonFlag, LogFormat
+from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN, Fleet, Site
+from sbs_agent.service import process
+from sbs_agent.wire.messages import DEFAULT_ENDPOINT
+from sbs_cell import purging
+from sbs_cell.messages import FetchError
+from sbs_cell.monitor import Monitor
+from sbs_cell.origin import parse_origin
+from sbs_cell.remote import Links, RemoteCell
+from sbs_cell.service import (
+    DEFAULT_INTERVAL,
+    STATE_FOLDER,
+    CellConfig,
+    Listener,
+    Running,
+    running_cell,
+    running_gateway,
+)
+from sbs_cell.targets import target_of
+
+DEFAULT_LISTEN = "127.0.0.1:8080"
+LEAST_INTERVAL, MOST_INTERVAL = 0.01, 86_400
+
+app = console.command_group("Cache an origin's content in cells, and gather it for players over HTTP.")
+
+FleetFile = Annotated[Path, Option("--fleet", help="The fleet file, from `sbs-precompute plan`.")]
+Certificate = Annotated[Path | None, Option(help="Serve TLS with this PEM certificate chain.")]
+CertificateKey = Annotated[Path | None, Option(help="Its private key, if that is in another file.")]
+Trusted = Annotated[
+    Path | None,
+    Option("--ca-file", help="Verify the origin and cells by these certificates, not the system's."),
+]
+AccessLogFile = Annotated[Path | None, Option(help="Append a line for each request, in Combined Log Format.")]
+Logs = Annotated[LogFormat, Option(help="How to write logs.")]
+
+T = TypeVar("T")
+
+
+@app.command()
+def serve(
+    origin: Annotated[str, Option(metavar="URL", help="The one origin, http or https.")],
+    store: Annotated[Path, Option(metavar="DIR", help="Where content and the agent's state are kept.")],
+    capacity: Annotated[str, Option(metavar="SIZE", help="The most bytes of content, as in 20GB.")],
+    listen: Annotated[
+        str | None, Option(metavar="HOST:PORT", help=f"[default: the cell's `url`, or {DEFAULT_LISTEN}]")
+    ] = None,
+    fleet: Annotated[Path | None, Option(help="The fleet file, from `sbs-precompute plan`.")] = None,
+    name: Annotated[str | None, Option(help="Which of the fleet's cells this is.")] = None,
+    tables: Annotated[
+        Path | None, Option(help="The table file.  [default: tables.npz beside --fleet, or built in]")
+    ] = None,
+    interval: Annotated[str, Option(metavar="TIME", help="Between decisions.")] = f"{DEFAULT_INTERVAL:g}s",
+    backhaul: Annotated[
+        str | None,
+        Option(metavar="RATE", help="The most that prefetches take, as in 10Mbit.  [default: no limit]"),
+    ] = None,
+    agent: Annotated[
+        str | None,
+        Option(
+            metavar="ENDPOINT", help=f"[default: the cell's `agent`, or {DEFAULT_ENDPOINT} if that is free]"
+        ),
+    ] = None,
+    key: Annotated[Path | None, Option(help="The agent's .key_secret file, for CURVE.")] = None,
+    client_keys: Annotated[
+        list[Path] | None, Option(help="A client's .key file, or a folder of them.")
+    ] = None,
+    admin_keys: Annotated[list[Path] | None, Option(help="The same, for clients that may swap.")] = None,
+    insecure: Annotated[
+        bool, Option("--insecure", help="Let other hosts reach the agent without keys.")
+    ] = False,
+    metrics: Annotated[str | None, Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics.")] = None,
+    certificate: Certificate = None,
+    certificate_key: CertificateKey = None,
+    trusted: Trusted = None,
+    access_log: AccessLogFile = None,
+    log_format: Logs = LogFormat.console,
+) -> None:
+    """Run one cell until SIGTERM: alone, or with --fleet and --name as one of a fleet."""
+    if (fleet is None) != (name is None):
+        raise InputError("give both --fleet and --name, or neither for a lone cell")
+    seconds = units.parse_duration("--interval", interval)
+    if not LEAST_INTERVAL <= seconds <= MOST_INTERVAL:
+        raise InputError(f"--interval must be from {LEAST_INTERVAL:g} to {MOST_INTERVAL:,} seconds")
+    cells = Fleet.load(fleet) if fleet else None
+    site = cells.named([name])[0] if cells and name is not None else None
+    if site and not listen and URL(site.url).scheme == "https" and not certificate:
+        raise InputError(f"the cell's `url` is {site.url}, so it needs --certificate")
+    config = CellConfig(
+        origin=parse_origin(origin),
+        store=store,
+        capacity=units.parse_size("--capacity", capacity),
+        agent=Options(
+            bind=agent or (site.agent if site else _default_endpoint()),
+            state=store / STATE_FOLDER,
+            key=key,
+            client_keys=client_keys or (),
+            admin_keys=admin_keys or (),
+            insecure=insecure,
+            metrics=metrics,
+        ),
+        listener=_listener(listen or _address_of(site), certificate, certificate_key, trusted, access_log),
+        tables=tables or (cells.tables_path if cells else None),
+        interval=seconds,
+        backhaul=None if backhaul is None else units.parse_rate("--backhaul", backhaul),
+        fleet=cells,
+        site=site,
+    )
+    _serve(running_cell(config), log_format)
+
+
+@app.command()
+def gateway(
+    fleet: FleetFile,
+    listen: Annotated[str, Option(metavar="HOST:PORT")] = DEFAULT_LISTEN,
+    cells: Annotated[
+        str | None, Option(help="The cells to use, with commas between.  [default: all]")
+    ] = None,
+    trust_header: Annotated[
+        bool, Option("--trust-header", help="Let a request's SBS-Cells field name those in range.")
+    ] = False,
+    certificate: Certificate = None,
+    certificate_key: CertificateKey = None,
+    trusted: Trusted = None,
+    access_log: AccessLogFile = None,
+    log_format: Logs = LogFormat.console,
+) -> None:
+    """Gather each reply from the cells in range, until SIGTERM."""
+    known = Fleet.load(fleet)
+    sites = list(known.sites) if cells is None else known.named(map(str.strip, cells.split(",")))
+    listener = _listener(listen, certificate, certificate_key, trusted, access_log)
+    _serve(running_gateway(known, sites, trust_header, listener), log_format)
+
+
+@app.command()
+def purge(
+    url: Annotated[str, Argument(help="A URL as players ask for it, or its path and query.")],
+    fleet: FleetFile,
+    trusted: Trusted = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Remove a URL from every cell. The exit status is 1 if any cell could not be reached."""
+    known, target = Fleet.load(fleet), target_of(url)
+    if target is None:
+        raise InputError(f"give a URL, or a path that starts with /, not {url[:80]!r}")
+
+    async def purge_all() -> purging.Purged:
+        links = Links(known.token(PEER_TOKEN), trusted, Monitor())
+        try:
+            return await purging.purge([RemoteCell(site, links) for site in known.sites], target, token)
+        except FetchError as error:
+            raise InputError(f"{fleet.with_name(PURGE_TOKEN)}: {error}") from None
+        finally:
+            await links.close()
+
+    token = known.token(PURGE_TOKEN)
+    process.configure_logs(as_json=False)
+    result = _run(purge_all())
+    if as_json:
+        console.print_json(msgspec.to_builtins(result))
+    else:
+        print(f"Purged from {len(result.purged)} cells; {len(result.absent)} did not have it.")
+        for name, reason in result.failed.items():
+            print(console.printable(f"Not purged from {name}: {reason}"))
+    if result.failed:
+        raise Exit(1)
+
+
+def _address_of(site: Site | None) -> str:
+    return f"{URL(site.url).host_subcomponent}:{URL(site.url).port}" if site else DEFAULT_LISTEN
+
+
+def _default_endpoint() -> str:
+    """The one that `sbs-agent status` asks by default. A second lone cell takes any port, and logs it."""
+    try:
+        socket.create_server(endpoints.host_and_port("", DEFAULT_ENDPOINT.removeprefix("tcp://"))).close()
+    except OSError:
+        return "tcp://127.0.0.1:*"
+    return DEFAULT_ENDPOINT
+
+
+def _listener(
+    address: str, certificate: Path | None, key: Path | None, trusted: Path | None, access_log: Path | None
+) -> Listener:
+    if key and not certificate:
+        raise InputError("--certificate-key needs --certificate")
+    tls = None
+    if certificate:
+        tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        try:
+            tls.load_cert_chain(certificate, key, password="")
+        except OSError as error:
+            reason = (
+                "it is not a PEM chain with its unencrypted key"
+                if isinstance(error, ssl.SSLError)
+                else error.strerror
+            )
+            raise InputError(f"cannot use the certificate {certificate}: {reason}") from None
+    host, port = endpoints.host_and_port("--listen", address)
+    return Listener(host=host, port=port, tls=tls, trusted=trusted, access_log=access_log)
+
+
+def _serve(service: AbstractAsyncContextManager[Running], log_format: LogFormat) -> None:
+    async def run() -> None:
+        signals = process.Signals()
+        async with service as running:
+            await signals.wait(running.agent)
+
+    with suppress(ValueError, OSError):  # Each connection is a descriptor.
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    process.configure_logs(log_format is LogFormat.json)
+    _run(run())
+
+
+def _run(work: Coroutine[None, None, T]) -> T:
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.run(work)
+    return uvloop.run(work)
+
+
+def main() -> None:
+    console.run(app)

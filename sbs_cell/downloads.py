@@ -1,0 +1,119 @@
+"""The transfers that a cell has under way: sharing them, starting new ones, and storing what they bring."""
+
+import asyncio
+import secrets
+from functools import partial
+
+from msgspec.structs import replace
+
+from sbs_cell import ranges, rules
+from sbs_cell.entry import Entry, by_chunk
+from sbs_cell.messages import Body, ChangedError, OriginError
+from sbs_cell.monitor import Monitor
+from sbs_cell.origin import Origin
+from sbs_cell.placement import CHUNK_BYTES, Cut, turn_of
+from sbs_cell.ranges import Span
+from sbs_cell.rules import Request
+from sbs_cell.store import Store
+from sbs_cell.transfer import Opener, Transfer
+
+
+class Downloads:
+    """`idle` is set while no user waits for the origin's bytes."""
+
+    def __init__(self, store: Store, origin: Origin, monitor: Monitor) -> None:
+        self._store, self._origin, self._monitor = store, origin, monitor
+        self._by_target: dict[str, list[Transfer]] = {}
+        self._for_users = 0
+        self.idle = asyncio.Event()
+        self.idle.set()
+
+    async def close(self) -> None:
+        tasks = [transfer.task for transfers in self._by_target.values() for transfer in transfers]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def of(self, target: str) -> list[Transfer]:
+        return self._by_target.get(target, [])
+
+    def add_coming(self, entry: Entry, stripes: dict[int, int]) -> None:
+        """Add, by chunk, the stripes that are on their way."""
+        for transfer in self.of(entry.target):
+            if entry.divisible and transfer.entry.version == entry.version:
+                for chunk, span in by_chunk((transfer.floor, transfer.end or 0)):
+                    stripes[chunk] = stripes.get(chunk, 0) | entry.stripes(chunk, span)
+
+    def bring(
+        self, request: Request, entry: Entry, chunk: int, span: Span, prefetched: bool = False
+    ) -> list[tuple[Transfer, Span]]:
+        """The transfers that bring a span, each with its part. New ones start for what none is bringing."""
+        found, lacking = [], entry.stripes(chunk, span)
+        for transfer in self.of(entry.target):
+            shared = max(transfer.floor, span[0]), min(transfer.end or 0, span[1])
+            if transfer.entry.version != entry.version or shared[0] >= shared[1]:
+                continue
+            for part in entry.spans(chunk, lacking & entry.stripes(chunk, shared), span):
+                if transfer.brings(*part):
+                    found.append((transfer, part))
+                    lacking &= ~entry.stripes(chunk, part)
+        if lacking and not entry.divisible:
+            raise ChangedError("a part of the reply is gone, and the origin cannot send it alone")
+        for run, part in zip(entry.spans(chunk, lacking), entry.spans(chunk, lacking, span), strict=True):
+            opener = partial(self._ask_for_range, request, run)
+            found.append((self.start(entry, *run, opener, prefetched), part))
+        return sorted(found, key=lambda pair: pair[1])
+
+    def start(self, entry: Entry, start: int, end: int | None, opener: Opener, prefetched: bool) -> Transfer:
+        def finished(task: asyncio.Task[None]) -> None:
+            self._by_target[entry.target].remove(transfer)
+            if not self._by_target[entry.target]:
+                del self._by_target[entry.target]
+            self._for_users -= not prefetched
+            if not self._for_users:
+                self.idle.set()
+            if not task.cancelled() and (error := task.exception()):
+                self._monitor.trouble("internal_errors", "a download failed", error=error)
+
+        transfer = Transfer(entry, start, end, opener, partial(self._keep, prefetched))
+        transfer.task.add_done_callback(finished)
+        self._by_target.setdefault(entry.target, []).append(transfer)
+        if not prefetched:
+            self._for_users += 1
+            self.idle.clear()
+        return transfer
+
+    async def _ask_for_range(self, request: Request, span: Span, transfer: Transfer) -> Body:
+        # The reply's own validator is checked. With If-Range, a changed object would be sent whole.
+        added = [("Range", ranges.request_field(span))]
+        response, body = await self._origin.send(request, rules.CONDITIONS | rules.RANGE_FIELDS, added)
+        try:
+            if response.status >= 500:
+                raise OriginError(f"the origin answered {response.status}")
+            entry, part = rules.describe(request, response, True, secrets.token_hex())
+            if entry.version != transfer.entry.version or not part or part[0] != span[0]:
+                raise ChangedError("the object has changed at the origin")
+            transfer.keeps &= rules.storable(request, entry.status, response.headers)
+            if transfer.keeps:
+                await self._store.put(entry)
+        except BaseException:
+            body.close()
+            raise
+        return body
+
+    async def _keep(self, prefetched: bool, transfer: Transfer, start: int, data: bytes) -> None:
+        entry, chunk = transfer.entry, start // CHUNK_BYTES
+        if entry.length is not None:
+            if data:
+                await self._store.keep(entry, entry.cut(chunk), start, data, prefetched)
+            return
+        if data:
+            cut = Cut.of(len(data), turn_of(entry.key), divisible=False)
+            self._store.disk.hear(entry.content(chunk), cut, 1.0, 1.0)  # The front could not say how much.
+            await self._store.keep(entry, cut, start, data, prefetched)
+        if transfer.end is not None:
+            measured = replace(entry, length=transfer.end)
+            await self._store.revise(
+                entry.target,
+                lambda known: [measured if old.version == entry.version else old for old in known],
+            )

@@ -1,0 +1,113 @@
+"""Reading HTTP header fields (RFC 9110, section 5). No I/O."""
+
+import calendar
+import re
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+
+from multidict import CIMultiDict, MultiMapping
+
+Headers = MultiMapping[str]
+Pairs = list[tuple[str, str]]
+Directives = Mapping[str, str | None]
+
+MOST_SECONDS = 2**31  # RFC 9111, section 1.2.2.
+HOP_BY_HOP = frozenset(
+    {
+        "connection",
+        "keep-alive",
+        "proxy-authenticate",
+        "proxy-authentication-info",
+        "proxy-authorization",
+        "proxy-connection",
+        "te",
+        "trailer",
+        "transfer-encoding",
+        "upgrade",
+    }
+)
+
+_MEMBER = re.compile(r'(?:[^,"]|"(?:[^"\\]|\\.)*+(?:"|$))++')
+_ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH, _CLOCK = rf"(?P<month>{'|'.join(_MONTHS)})", r"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>\d\d)"
+_DATES = [
+    re.compile(pattern, re.IGNORECASE | re.ASCII)
+    for pattern in (
+        rf"[a-z]{{3}}, (?P<day>\d\d) {_MONTH} (?P<year>\d{{4}}) {_CLOCK} GMT",
+        rf"[a-z]{{6,9}}, (?P<day>\d\d)-{_MONTH}-(?P<year>\d\d) {_CLOCK} GMT",
+        rf"[a-z]{{3}} {_MONTH} (?P<day>[ \d]\d) {_CLOCK} (?P<year>\d{{4}})",
+    )
+]
+
+
+def joined(headers: Headers, name: str) -> str:
+    """All the lines of a field as one value."""
+    return ", ".join(headers.getall(name, ()))
+
+
+def members(value: str) -> list[str]:
+    """The members of a list. A comma inside quotes does not part them."""
+    return [member for found in _MEMBER.findall(value) if (member := found.strip())]
+
+
+@lru_cache(maxsize=256)
+def directives(value: str) -> Directives:
+    """Cache-Control by lower-case name. Of two with one name the first counts."""
+    found: dict[str, str | None] = {}
+    for member in members(value):
+        name, equals, argument = member.partition("=")
+        found.setdefault(name.lower(), argument.strip('"') if equals else None)
+    return found
+
+
+def seconds(text: str | None) -> int | None:
+    """A count of seconds, or None if it is not one."""
+    if text is None or not (text.isascii() and text.isdigit()):
+        return None
+    return min(int(text.lstrip("0")[:11] or 0), MOST_SECONDS)
+
+
+@lru_cache(maxsize=256)
+def date(text: str | None) -> int | None:
+    """Seconds since 1970, from the three forms of an HTTP date and no other: a bad Expires means expired."""
+    match = next(filter(None, (pattern.fullmatch(text or "") for pattern in _DATES)), None)
+    if not match:
+        return None
+    year, day, *clock = (int(match[part]) for part in ("year", "day", "hour", "minute", "second"))
+    if len(match["year"]) == 2:
+        year += 2000 if year < 70 else 1900
+    if not (year and 1 <= day <= 31 and clock[0] < 24 and clock[1] < 60 and clock[2] <= 60):
+        return None
+    return calendar.timegm((year, _MONTHS.index(match["month"].lower()) + 1, day, *clock))
+
+
+def entity_tags(value: str) -> list[str]:
+    return _ENTITY_TAG.findall(value)
+
+
+def weakly_equal(one: str, other: str) -> bool:
+    return one.removeprefix("W/") == other.removeprefix("W/")
+
+
+def end_to_end(headers: Headers) -> CIMultiDict[str]:
+    """A copy without the fields that concern one connection alone."""
+    dropped = HOP_BY_HOP | {name.lower() for name in members(joined(headers, "Connection"))}
+    return CIMultiDict(pair for pair in pairs(headers) if pair[0].lower() not in dropped)
+
+
+def pairs(headers: Headers) -> Pairs:
+    """The fields as plain text. aiohttp would drop bytes that are not UTF-8, so they are read as Latin-1."""
+    return [(str(name), value if value.isascii() else _as_text(value)) for name, value in headers.items()]
+
+
+def without(fields: Iterable[tuple[str, str]], names: frozenset[str]) -> Pairs:
+    return [(name, value) for name, value in fields if name.lower() not in names]
+
+
+def _as_text(value: str) -> str:
+    raw = value.encode(errors="surrogateescape")
+    try:
+        return raw.decode()
+    except UnicodeError:
+        return raw.decode("latin-1")

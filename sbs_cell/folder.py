@@ -1,0 +1,163 @@
+"""The store's files. Every call blocks, and raises `OSError` if the disk fails.
+
+    STORE/objects-v1/ab/KEY.entry                           a CRC-32, then the variants in msgpack
+    STORE/objects-v1/ab/CONTENT.VERSION.SIZE.COUNT.STRIPES  a CRC-32 for each stripe held, then their bytes
+
+The name of a file of stripes says what it holds, so a
+listing of the folder is the index and no crash can part the two. Files are renamed into place and never
+changed. Nothing is synced: after a power cut the checksums find what was lost.
+"""
+
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from sbs_agent import InputError
+from sbs_cell.entry import Entry
+from sbs_cell.messages import Piece
+from sbs_cell.placement import CHUNK_BYTES, Cut, turn_of
+
+FORMAT_VERSION = 1
+_CRC_BYTES = 4
+_KEY = "[0-9a-f]{24}"
+_STRIPES_NAME = re.compile(rf"(({_KEY})(?:-[0-9a-f]*-\d+)?)\.([0-9a-f]+)\.(\d+)\.(\d+)\.([0-9a-f]+)")
+_ENTRY_NAME = re.compile(rf"({_KEY})\.entry")
+_DRAFT = "draft"
+
+
+@dataclass(frozen=True, slots=True)
+class StripeFile:
+    """Which stripes of one content a file holds."""
+
+    content: str
+    version: str
+    cut: Cut
+    stripes: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.content}.{self.version}.{self.cut.size}.{self.cut.count}.{self.stripes:x}"
+
+    def place(self, stripe: int) -> int:
+        """Where in the file a stripe starts."""
+        before = self.stripes & ((1 << stripe) - 1)
+        return _CRC_BYTES * self.stripes.bit_count() + before.bit_count() * self.cut.stripe
+
+    def split(self, data: bytes) -> Iterator[tuple[int, bytes, memoryview]]:
+        """Each stripe's number, checksum and bytes."""
+        view, place = memoryview(data), self.place(0)
+        for rank, stripe in enumerate(numbers(self.stripes)):
+            end = place + self.cut.bytes_in(1 << stripe)
+            yield stripe, data[_CRC_BYTES * rank : _CRC_BYTES * (rank + 1)], view[place:end]
+            place = end
+
+    def checksum(self, stripe: int, data: Piece) -> bytes:
+        """It covers the stripe's identity too, so good bytes in the wrong place fail."""
+        seed = zlib.crc32(f"{self.content}.{self.version}.{stripe}".encode())
+        return zlib.crc32(data, seed).to_bytes(_CRC_BYTES)
+
+
+class _EntryFile(msgspec.Struct):
+    origin: str
+    variants: list[Entry]
+
+
+class Folder:
+    """`origin` is saved with each entry: a store moved to another origin serves nothing of the old."""
+
+    def __init__(self, store: Path, origin: str) -> None:
+        self._root, self._origin = store / f"objects-v{FORMAT_VERSION}", origin
+        if others := sorted(path.name for path in store.glob("objects-v*") if path != self._root):
+            raise InputError(
+                f"{store} holds {others[0]}, and this release reads version {FORMAT_VERSION} of the store"
+            )
+        self._root.mkdir(exist_ok=True)
+
+    def scan(self) -> Iterator[StripeFile]:
+        """Every file of stripes that has an entry. What a crash left half done is removed."""
+        for shelf in os.scandir(self._root):
+            if not shelf.is_dir():
+                continue
+            names = os.listdir(shelf)
+            unclaimed = {found[1] for found in map(_ENTRY_NAME.fullmatch, names) if found}
+            described = frozenset(unclaimed)
+            for found in filter(None, map(_STRIPES_NAME.fullmatch, names)):
+                content, key, version, size, count, stripes = found.groups()
+                cut = Cut.of(int(size), turn_of(key), int(count) > 1)
+                file = StripeFile(content, version, cut, int(stripes, 16))
+                if key in described and file.name == found[0] and _is_possible(file):
+                    unclaimed.discard(key)
+                    yield file
+                else:
+                    self.remove(found[0])
+            for key in unclaimed:
+                self.remove(f"{key}.entry")
+
+    def read_entries(self, key: str) -> list[Entry]:
+        """The variants of a target, or none if their file is spoilt."""
+        data = self._path(f"{key}.entry").read_bytes()
+        checksum, packed = data[:_CRC_BYTES], data[_CRC_BYTES:]
+        if zlib.crc32(packed).to_bytes(_CRC_BYTES) == checksum:
+            with suppress(msgspec.DecodeError):
+                file = msgspec.msgpack.decode(packed, type=_EntryFile)
+                return file.variants if file.origin == self._origin else []
+        return []
+
+    def write_entries(self, key: str, variants: list[Entry]) -> None:
+        try:
+            packed = msgspec.msgpack.encode(_EntryFile(self._origin, variants))
+            self._write(f"{key}.entry", [zlib.crc32(packed).to_bytes(_CRC_BYTES), packed])
+        except OSError:
+            self.remove(f"{key}.entry")  # The old one may claim a freshness that has been withdrawn.
+            raise
+
+    def read_stripes(self, file: StripeFile) -> tuple[bytes, int]:
+        """The file's bytes, and the stripes in it that are sound."""
+        data = self._path(file.name).read_bytes()
+        sound = (stripe for stripe, crc, part in file.split(data) if crc == file.checksum(stripe, part))
+        return data, sum(1 << stripe for stripe in sound)
+
+    def rewrite(self, old: StripeFile | None, new: StripeFile, fresh: dict[int, Piece]) -> None:
+        """Make `new` from stripes of `old` and `fresh` ones.
+
+        The old goes first, so the capacity always holds.
+        """
+        parts = {stripe: (new.checksum(stripe, data), data) for stripe, data in fresh.items()}
+        if old:
+            try:
+                data = self._path(old.name).read_bytes()
+            finally:
+                self.remove(old.name)
+            parts = {stripe: (crc, part) for stripe, crc, part in old.split(data)} | parts
+        checksums, stripes = zip(*(parts[stripe] for stripe in numbers(new.stripes)), strict=True)
+        self._write(new.name, [*checksums, *stripes])
+
+    def remove(self, name: str) -> None:
+        self._path(name).unlink(missing_ok=True)
+
+    def _write(self, name: str, parts: list[Piece]) -> None:
+        path, draft = self._path(name), self._root / _DRAFT
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(b"".join(parts))
+            draft.replace(path)
+        except OSError:
+            draft.unlink(missing_ok=True)
+            raise
+
+    def _path(self, name: str) -> Path:
+        return self._root / name[:2] / name
+
+
+def numbers(stripes: int) -> list[int]:
+    return [stripe for stripe in range(stripes.bit_length()) if stripes >> stripe & 1]
+
+
+def _is_possible(file: StripeFile) -> bool:
+    return 0 < file.cut.size <= CHUNK_BYTES and 0 < file.stripes <= file.cut.full

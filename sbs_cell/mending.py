@@ -1,0 +1,76 @@
+"""Finishing a reply whose source failed half way, from a new reply to the same request."""
+
+import hashlib
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from sbs_cell.fields import Pairs
+from sbs_cell.messages import Body, Chain, ChangedError, FetchError, Piece
+
+MOST_MENDS = 2
+_IDENTIFYING = frozenset({"content-encoding", "content-length", "content-range", "etag", "last-modified"})
+
+
+@dataclass(slots=True)
+class Answer:
+    """A reply for a user. `versioned` says that its validators change whenever a byte of it does."""
+
+    status: int
+    fields: Pairs
+    body: Body
+    versioned: bool = False
+
+    @property
+    def identity(self) -> tuple[int, Pairs]:
+        named = ((name.lower(), value) for name, value in self.fields)
+        return self.status, sorted(pair for pair in named if pair[0] in _IDENTIFYING)
+
+
+class Mending:
+    """A `Body` that goes on with a new answer only if that starts with the very bytes already sent.
+
+    So a reply is always one version, whole. If the object has changed, it is cut, which a user can tell.
+    """
+
+    def __init__(self, answer: Answer, again: Callable[[], Awaitable[Answer]]) -> None:
+        self._first, self._body, self._again = answer, answer.body, again
+        self._sent, self._mends = 0, 0
+        self._digest = None if answer.versioned else hashlib.sha256()
+        self._undigested: Piece = b""  # A reply of one piece is never hashed.
+
+    async def read(self) -> Piece:
+        while True:
+            try:
+                piece = await self._body.read()
+                break
+            except FetchError:
+                self._body.close()
+                self._mends += 1
+                if self._mends > MOST_MENDS:
+                    raise
+                await self._resume()
+        if piece and self._digest:
+            self._digest.update(self._undigested)
+            self._undigested = piece
+        self._sent += len(piece)
+        return piece
+
+    def close(self) -> None:
+        self._body.close()
+
+    async def _resume(self) -> None:
+        answer = await self._again()
+        self._body = answer.body
+        if answer.identity != self._first.identity:
+            raise ChangedError("the object changed while it was being sent")
+        digest, skipped, piece = hashlib.sha256(), 0, memoryview(b"")
+        while skipped < self._sent and (piece := memoryview(await answer.body.read())):
+            known, piece = piece[: self._sent - skipped], piece[self._sent - skipped :]
+            digest.update(known)
+            skipped += len(known)
+        if self._digest:
+            self._digest.update(self._undigested)
+            self._undigested = b""
+        if skipped < self._sent or (self._digest and self._digest.digest() != digest.digest()):
+            raise ChangedError("the object changed while it was being sent")
+        self._body = Chain([piece, answer.body] if piece else [answer.body])

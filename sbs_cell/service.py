@@ -1,0 +1,152 @@
+"""Putting a cell or a gateway together, and taking it apart in order."""
+
+import asyncio
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from importlib import resources
+from pathlib import Path
+
+from yarl import URL
+
+from sbs_agent import Agent, InputError, Options, Settings, Tables
+from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN, Fleet, Site, ensure_token
+from sbs_cell.access_log import AccessLog
+from sbs_cell.cell import Cell
+from sbs_cell.folder import Folder
+from sbs_cell.front import Front, pseudonym
+from sbs_cell.messages import Source
+from sbs_cell.monitor import Monitor
+from sbs_cell.origin import Origin
+from sbs_cell.placement import Disk
+from sbs_cell.remote import Links, RemoteCell
+from sbs_cell.routes import Routes
+from sbs_cell.sending import RateMeter
+from sbs_cell.server import Handler, listening
+from sbs_cell.steering import Steering
+from sbs_cell.store import Store
+
+DEFAULT_INTERVAL = 10.0
+STATE_FOLDER = "agent"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Listener:
+    """Where and how to face users. `trusted` has the certificates by which to verify the origin and cells."""
+
+    host: str = "127.0.0.1"
+    port: int = 0
+    tls: ssl.SSLContext | None = None
+    trusted: Path | None = None
+    access_log: Path | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellConfig:
+    """`agent` keeps its state in the store. With a `fleet`, `site` is this cell's own."""
+
+    origin: URL
+    store: Path
+    capacity: float
+    agent: Options
+    listener: Listener = field(default_factory=Listener)
+    tables: Path | None = None
+    interval: float = DEFAULT_INTERVAL
+    backhaul: float | None = None
+    fleet: Fleet | None = None
+    site: Site | None = None
+
+
+@dataclass(frozen=True)
+class Running:
+    url: str
+    monitor: Monitor
+    agent: Agent | None = None
+    steering: Steering | None = None
+
+
+def lone_tables() -> Tables:
+    """The solver's output for `coverage = [1.0]`."""
+    return Tables(resources.files("sbs_cell").joinpath("lone.npz").read_bytes())
+
+
+@asynccontextmanager
+async def running_cell(config: CellConfig) -> AsyncIterator[Running]:
+    monitor, meter, listener, site = Monitor(), RateMeter(), config.listener, config.site
+    name = site.name if site else "cell"
+    async with AsyncExitStack() as stack:
+        # The agent comes first: it locks its folder, and so the store.
+        agent = Agent(config.tables or lone_tables(), Settings(overwrites=True), config.agent)
+        await stack.enter_async_context(agent)
+        disk = Disk(config.capacity, site.offset if site else 0.0)
+        try:
+            store = Store(Folder(config.store, str(config.origin)), disk, monitor)
+        except OSError as error:
+            raise InputError(f"cannot use {config.store} as the store: {error.strerror}") from None
+        stack.push_async_callback(store.close)
+        origin = Origin(config.origin, f"1.1 {pseudonym(name)}", listener.trusted, monitor)
+        stack.push_async_callback(origin.close)
+        cell = Cell(name, store, origin, _purge_token(config, monitor), monitor)
+        stack.push_async_callback(cell.downloads.close)
+        everyone: dict[str, Source] = {name: cell}
+        routes = None
+        if config.fleet:
+            everyone = {**_remote_cells(config.fleet, listener, monitor, stack), name: cell}
+            routes = Routes(cell, config.fleet.token(PEER_TOKEN), meter)
+        front = Front(name, [cell, *(everyone[other] for other in (site.neighbours if site else ()))])
+        stack.push_async_callback(front.close)
+        steering = Steering(agent, cell, disk, meter, config.backhaul, monitor)
+        for work in (steering.keep_deciding(config.interval), steering.keep_prefetching()):
+            stack.callback(asyncio.create_task(work).cancel)
+        fleet = sorted(everyone.values(), key=lambda other: other is not cell)
+        handler = Handler(front, fleet, monitor, meter, _access_log(listener, monitor, stack), routes)
+        url = await stack.enter_async_context(listening(handler, listener.host, listener.port, listener.tls))
+        monitor.log.info("cell started", url=url, agent=agent.endpoint, stored_bytes=disk.used)
+        yield Running(url, monitor, agent, steering)
+    monitor.log.info("cell stopped", **monitor.counters)
+
+
+@asynccontextmanager
+async def running_gateway(
+    fleet: Fleet, sites: list[Site], trust_header: bool, listener: Listener
+) -> AsyncIterator[Running]:
+    monitor = Monitor()
+    async with AsyncExitStack() as stack:
+        everyone = _remote_cells(fleet, listener, monitor, stack)
+        usable = {site.name: everyone[site.name] for site in sites}
+        front = Front("gateway", list(usable.values()))
+        stack.push_async_callback(front.close)
+        log = _access_log(listener, monitor, stack)
+        by_name = usable if trust_header else None
+        handler = Handler(front, list(everyone.values()), monitor, RateMeter(), log, by_name=by_name)
+        url = await stack.enter_async_context(listening(handler, listener.host, listener.port, listener.tls))
+        monitor.log.info("gateway started", url=url, cells=len(usable))
+        yield Running(url, monitor)
+    monitor.log.info("gateway stopped", **monitor.counters)
+
+
+def _remote_cells(
+    fleet: Fleet, listener: Listener, monitor: Monitor, stack: AsyncExitStack
+) -> dict[str, Source]:
+    links = Links(fleet.token(PEER_TOKEN), listener.trusted, monitor)
+    stack.push_async_callback(links.close)
+    return {site.name: RemoteCell(site, links) for site in fleet.sites}
+
+
+def _purge_token(config: CellConfig, monitor: Monitor) -> str | None:
+    if config.fleet:
+        return config.fleet.token(PURGE_TOKEN)
+    try:
+        return ensure_token(config.store / PURGE_TOKEN)
+    except InputError as error:  # A full disk must not keep users from being served.
+        monitor.log.warning("purging is off", reason=str(error))
+        return None
+
+
+def _access_log(listener: Listener, monitor: Monitor, stack: AsyncExitStack) -> AccessLog | None:
+    if not listener.access_log:
+        return None
+    log = AccessLog(listener.access_log, monitor)
+    stack.push_async_callback(log.close)
+    return log
