@@ -16,6 +16,9 @@ __all__ = ["CHUNK_BYTES", "MAX_STRIPES", "SMALL_BYTES", "Cut", "Disk", "assign",
 
 # The contents that a partial report or an interval's requests name: all that a controller tracks by default.
 MOST_REPORTED = 250_000
+# The requests over which a neighbour's copy is remembered. Users differ in the cells that they reach:
+# on a dense layout one request gained 0.3 points of offload, and four 0.5.
+SHARED_MEMORY = 4
 _ROUNDING = 1e-6  # Of a stripe: fractions come back from the controller a few bits off.
 
 
@@ -24,6 +27,7 @@ class _Holding:
     cut: Cut
     last_heard: int
     stripes: int = 0
+    shared: tuple[int, ...] = ()  # What other cells held at the last request, at both of the last two, ...
 
 
 @dataclass(slots=True)
@@ -38,7 +42,7 @@ class Disk:
 
     Nothing is deleted until its space is needed. What a decision discards and what misses have brought
     since are the *window*: they serve as any other stripes, and are overwritten least recently requested
-    first. Of one content, the stripes farthest from `offset` go first.
+    first. Of one content, the stripes that neighbours also hold go first, then the farthest from `offset`.
     """
 
     def __init__(self, capacity: float, offset: float, most_contents: int = 1_000_000) -> None:
@@ -64,9 +68,13 @@ class Disk:
 
         `shared` is the stripes that other cells in range held.
         """
+        if cut.count == 1 and shared:
+            # A copy here adds nothing. Counting the request would draw one into every cell in range.
+            return
         self._requests += 1
         if holding := self._held.get(content):
             holding.last_heard = self._requests
+            holding.shared = _still_shared(holding.shared, shared & holding.stripes)
             self._held.move_to_end(content)
             if content in self._window:
                 self._window.move_to_end(content)
@@ -124,6 +132,7 @@ class Disk:
             held=[holding.cut.share_in(holding.stripes) if holding else 0.0 for holding in holdings],
             sizes=[holding.cut.size if holding else None for holding in holdings],
             partial=partial,
+            whole_up_to=SMALL_BYTES,
         )
         requests = Requests(
             list(self._heard),
@@ -220,7 +229,7 @@ class Disk:
                 break
             if victim != content:
                 holding = self._held[victim]
-                lost = self._farthest(holding, count, needed - room)
+                lost = self._to_overwrite(holding, count, needed - room)
                 room += holding.cut.bytes_in(lost)
                 victims.append((victim, lost))
         if not self._fitting(cut, stripes, room):
@@ -229,14 +238,24 @@ class Disk:
             self.drop(victim, lost)
         return [victim for victim, _ in victims]
 
-    def _farthest(self, holding: _Holding, most: int, needed: float) -> int:
-        """The fewest of the farthest stripes that free `needed` bytes, and no more than `most`."""
-        cut, held = holding.cut, holding.stripes
-        count = min(int(-(-needed // cut.stripe)), most)
-        farthest = held & ~cut.nearest_stripes(self.offset, held, held.bit_count() - count)
-        if count < most and cut.bytes_in(farthest) < needed:  # The short last stripe is among them.
-            return held & ~cut.nearest_stripes(self.offset, held, held.bit_count() - count - 1)
-        return farthest
+    def _to_overwrite(self, holding: _Holding, most: int, needed: float) -> int:
+        """The fewest stripes that free `needed` bytes, and no more than `most`."""
+        count = min(int(-(-needed // holding.cut.stripe)), most)
+        lost = self._least_useful(holding, count)
+        if count < most and holding.cut.bytes_in(lost) < needed:  # The short last stripe is among them.
+            return self._least_useful(holding, count + 1)
+        return lost
+
+    def _least_useful(self, holding: _Holding, count: int) -> int:
+        """So many stripes: those that neighbours have held for longest, and of equals the farthest."""
+        chosen = 0
+        for shared in (*reversed(holding.shared), holding.stripes):
+            candidates = holding.stripes & shared & ~chosen
+            spared = candidates.bit_count() - (count - chosen.bit_count())
+            chosen |= candidates & ~holding.cut.nearest_stripes(self.offset, candidates, spared)
+            if spared >= 0:
+                break
+        return chosen
 
     def _drop_oldest(self) -> ContentId:
         """The controller counts only bytes, so recency alone decides when there are too many contents."""
@@ -261,3 +280,7 @@ class Disk:
             self._changed[content] = None
             if len(self._changed) > MOST_REPORTED:
                 self.report_all_next()
+
+
+def _still_shared(before: tuple[int, ...], now: int) -> tuple[int, ...]:
+    return (now, *(now & earlier for earlier in before[: SHARED_MEMORY - 1])) if now else ()

@@ -200,6 +200,7 @@ class Controller:
             capacity=report.storage.capacity,
             budget=math.inf if report.backhaul is None else report.backhaul * dt,
             rate=self._tables.header.rate if self._memory.rate is None else self._memory.rate,
+            whole_up_to=report.storage.whole_up_to,
         )
         if isinstance(self._planner, HorizonPlanner):
             games = np.full(len(active), -1)

@@ -84,13 +84,17 @@ class Requests(Checked, frozen=True):
 
 
 class Storage(Checked, frozen=True):
-    """The fraction held of each content; with `partial`, only what changed since the last report."""
+    """The fraction held of each content; with `partial`, only what changed since the last report.
+
+    A content of at most `whole_up_to` bytes is one that the cell holds whole or not at all.
+    """
 
     capacity: Amount
     ids: Sequence[ContentId] = ()
     held: Sequence[Fraction] = ()
     sizes: Sequence[Amount | None] | None = None
     partial: bool = False
+    whole_up_to: Amount = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -14,6 +14,7 @@ from sbs_agent.arrays import Floats
 from sbs_agent.control.levels import HIGHEST_STEP, LOWEST_STEP, STEPS, levels_of
 from sbs_agent.control.memory import Memory
 from sbs_agent.control.plan import Outcome, Situation, enforce
+from sbs_agent.control.usefulness import EDGES
 from sbs_agent.tables import Tables
 
 LEAST_SHARE, UNAFFORDABLE = 2.0**-40, 2.0**100
@@ -22,6 +23,7 @@ MEAN_AHEAD, X_AHEAD = 4.0, 1.0
 # A byte is credited with STAY times the requests behind its forecast, less CAUTION standard deviations.
 STAY, CAUTION = 3.0, 0.4
 CORRECT_EVERY = 16  # Ticks.
+FIRST_PART = EDGES[1]  # The first band of storage, which neighbours all but never make useless.
 
 
 class Reserve(Protocol):
@@ -87,8 +89,17 @@ class OffloadPlanner:
         columns = levels.columns(x / mean)
         index = levels.index(mean, columns)
 
+        whole = (size <= situation.whole_up_to).nonzero()[0] if situation.whole_up_to else None
+
+        def holdable(level: Floats) -> Floats:
+            """Each byte of an undivided content is as useful as the first byte of a divided one."""
+            if whole is not None:
+                level[whole] = level[whole] >= FIRST_PART
+            return level
+
         def kept(step: int) -> Floats:
-            return np.asarray(np.minimum(held, self._keep.take(index - step * levels.width, mode="clip")))
+            by_law = self._keep.take(index - step * levels.width, mode="clip")
+            return np.asarray(np.minimum(held, holdable(by_law)))
 
         hits = np.minimum(STAY * (forecast.evidence - CAUTION * np.sqrt(forecast.evidence)), most_hits)
         # The price, spread over the byte's stay. Where it cannot be earned, no popularity is enough.
@@ -97,7 +108,7 @@ class OffloadPlanner:
         def fetched(step: int) -> Floats:
             by_law = self._fill.take(index - step * levels.width, mode="clip")
             by_price = self._keep.take(levels.index(mean / (_unit_at(step) + toll), columns), mode="clip")
-            return np.asarray(np.maximum(np.minimum(by_law, by_price) - held, 0))
+            return np.asarray(np.maximum(holdable(np.minimum(by_law, by_price)) - held, 0))
 
         step, target = _fit(lambda step: kept(step) + fetched(step), self._memory.step, space, size)
         if np.maximum(target - held, 0) @ size > situation.budget:

@@ -20,6 +20,7 @@ class Situation:
     capacity: float
     budget: float
     rate: float
+    whole_up_to: float
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from sbs_agent.control.plan import Outcome, Situation
 FIRST_SHARE = 0.1  # As S3-FIFO's small queue.
 LEAST_SHARE = 0.002  # Above 0, since steps multiply.
 MOST_SHARE = 0.9  # The tables must hold something, or there would be no unit.
-# What the last byte under the tables earns, in units. Forecasts of the contents that just got in are too high.
+# What the last byte under the tables earns, in units. Those that just got in were forecast too high.
 # The slope of net offload against a fixed share gave 0.5 to 0.85 on five demands.
 RENT = 0.7
 PACE = 0.05  # The step in log(share) when the window's last byte earns nothing, or twice its rent.
@@ -47,18 +47,20 @@ class Window(msgspec.Struct):
 
     def learn(self, situation: Situation, outcome: Outcome, discard: Floats, unit: float) -> None:
         """Take in an interval, and the `discard` that follows it. This updates `outcome.ghosts`."""
+        if outcome.heard.any():
+            self._resize(situation, outcome, discard, unit)
+        self._age_ghosts(situation, outcome)
+
+    def _resize(self, situation: Situation, outcome: Outcome, discard: Floats, unit: float) -> None:
         size, heard, ghosts = situation.size, outcome.heard, outcome.ghosts
-        if not heard.any():
-            return
         missed = heard if outcome.missed is None else outcome.missed
-        change = situation.held - (outcome.began_with + outcome.window)
-        arrived = np.maximum(change, 0)
+        arrived = np.maximum(situation.held - outcome.began_with - outcome.window, 0)
         survival = _survival(situation, outcome, missed)
         self.survival += (survival - self.survival) / SURVIVAL_TICKS
 
         # Only a ghost's first request counts, since that brings it back.
         ghost_gain = _per_byte(np.minimum(ghosts, missed), ghosts, size)
-        # An arrival earns its repeats, and, if the tables take it in, the miss that would have fetched it again.
+        # An arrival earns its repeats, and, if the tables take it in, the miss that would fetch it again.
         promise = 1 - unit / np.maximum(situation.forecast.x, unit)
         earned = arrived * np.maximum(heard - 1, 0) + np.maximum(arrived - discard, 0) * promise
         arrival_gain = _per_byte(earned, arrived, size)
@@ -68,19 +70,23 @@ class Window(msgspec.Struct):
             push = (gain - rent) / (rent + 1 / (MOST_PUSH * sample))
             self.share = min(max(self.share * math.exp(PACE * min(push, MOST_PUSH)), LEAST_SHARE), MOST_SHARE)
 
-        overwritten = np.clip(-change, 0, outcome.window)
-        if overwritten_bytes := float(overwritten @ size):
+    def _age_ghosts(self, situation: Situation, outcome: Outcome) -> None:
+        """What was overwritten in the interval joins the ghosts, and older ones fade to make way."""
+        ghosts = outcome.ghosts
+        overwritten = np.clip(outcome.began_with + outcome.window - situation.held, 0, outcome.window)
+        if overwritten_bytes := float(overwritten @ situation.size):
             reach = GHOST_REACH * self.share * situation.capacity
             ghosts *= reach / (reach + overwritten_bytes)
-        ghosts[(heard > 0) | (ghosts < LEAST_GHOST)] = 0.0
+        ghosts[(outcome.heard > 0) | (ghosts < LEAST_GHOST)] = 0.0
         ghosts += overwritten * (overwritten > SLACK)
 
 
 def _survival(situation: Situation, outcome: Outcome, missed: Floats) -> float:
     """The share of the interval's newly missed contents of which the cell still holds something."""
-    in_window = situation.held > outcome.began_with + SLACK
+    unprotected = outcome.began_with == 0
+    in_window = unprotected & (situation.held > SLACK)
     outlasted = in_window & (outcome.heard == 0)
-    newcomers = (missed > SLACK) & (outcome.began_with == 0)
+    newcomers = unprotected & (missed > SLACK)
     if outlasted.any() or not newcomers.any():  # Older bytes would have been overwritten first.
         return 1.0
     return float(in_window[newcomers].mean())

@@ -89,7 +89,6 @@ class Cell:
         if level > _DUST:
             self.held[content] = min(level, 1.0)
         self._changed[content] = self.held.get(content, 0.0)
-        self._used += fraction * self._scenario.sizes[content]
 
     def _bytes(self, ids: Iterable[ContentId], fractions: Iterable[float]) -> float:
         if not self._scenario.real_sizes:
@@ -125,20 +124,24 @@ class OverwritingCell(Cell):
         by_age = sorted(discards, key=lambda content: self._last_heard.get(content, 0))
         self._window = OrderedDict((content, discards[content]) for content in by_age)
         for content, fraction in zip(decision.prefetch.ids, decision.prefetch.fractions, strict=True):
-            self._overwrite(fraction * self._scenario.sizes[content])
+            needed = self._bytes([content], [fraction])
+            self._overwrite(needed)
             self._change(content, fraction)
+            self._used += needed
 
     def _overwrite(self, needed: float) -> None:
         """Free the oldest of the window until so many bytes fit."""
         while self._window:
             lacking = self._used + needed - self._scenario.capacity
             oldest, fraction = next(iter(self._window.items()))
-            size = self._scenario.sizes[oldest]
+            size = self._bytes([oldest], [1.0])
             if lacking <= 0:
                 return
             if lacking < (fraction - _DUST) * size:
                 self._window[oldest] -= lacking / size
                 self._change(oldest, -lacking / size)
+                self._used -= lacking
                 return
             del self._window[oldest]
             self._change(oldest, -fraction)
+            self._used -= fraction * size

@@ -28,7 +28,9 @@ class Hindsight(Placement):
 
     def __init__(self, scenario: Scenario) -> None:
         if not scenario.coded:
-            raise InputError("hindsight places coded fractions, so it needs coded delivery")
+            raise InputError(
+                "hindsight needs a code: it cannot run on stripes, or where one cell serves alone"
+            )
         super().__init__(scenario)
         if not self.capacity:
             return

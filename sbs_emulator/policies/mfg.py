@@ -82,15 +82,16 @@ class StripedMeanField(_Controlled, StripedPolicy):
         self._disks = [
             Disk(scenario.capacity * self._scale, offset) for offset in plan_offsets(scenario.layout)
         ]
-        self._cuts: dict[ContentId, Cut] = {}  # Of the chunks, which are numbered in order.
-        self._chunks: dict[ContentId, range] = {}
+        self._cuts: dict[ContentId, Cut] = {}  # Of the chunks.
+        self._chunks: dict[ContentId, list[ContentId]] = {}
         for content, size in scenario.sizes.items():
             length = round(size * self._scale)
             turn = turn_of(str(content))
-            first = len(self._cuts)
+            self._chunks[content] = []
             for start in range(0, max(length, 1), CHUNK_BYTES):
-                self._cuts[len(self._cuts)] = Cut.of(min(length - start, CHUNK_BYTES), turn)
-            self._chunks[content] = range(first, len(self._cuts))
+                chunk = f"{content!r} from byte {start}" if start else content
+                self._cuts[chunk] = Cut.of(min(length - start, CHUNK_BYTES), turn)
+                self._chunks[content].append(chunk)
 
     def stripes(self, content: ContentId, cells: Cells) -> list[tuple[Cut, list[int]]]:
         return [

@@ -46,11 +46,12 @@ def test_scores_match_a_sum_by_hand():
     assert (score.peak_backhaul, score.peak_demand) == pytest.approx((6.5 / 2, 8 / 2))
 
 
-@pytest.mark.parametrize("keeps_misses", [False, True])
-def test_agent_processes_score_the_same_as_controllers(keeps_misses):
-    scenario = Scenario(Demand(requests=4000).on(PAIR), PAIR, keeps_misses=keeps_misses, intervals=50)
+@pytest.mark.parametrize("flags", [[], ["--keeps-misses"], ["--overwrites"]])
+def test_agent_processes_score_the_same_as_controllers(flags):
+    rules = {"keeps_misses": bool(flags), "overwrites": "--overwrites" in flags}
+    scenario = Scenario(Demand(requests=4000).on(PAIR), PAIR, intervals=50, **rules)
     tables = offload_tables(*PAIR.coverage)
-    with running_agents(tables, 2, ["--keeps-misses"] * keeps_misses) as clients:
+    with running_agents(tables, 2, flags) as clients:
         remote = replay(scenario, MeanField(scenario, clients, tables.header.rate))
     assert remote == replay(scenario, MeanField.in_process(scenario, tables))
     assert remote.net_offload > 0.1
