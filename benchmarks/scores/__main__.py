@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from benchmarks.scores.parts import PARTS, Study
+from benchmarks.scores.parts import LARGE_CELLS, PARTS, Study
 from benchmarks.scores.store import Store
 from sbs_agent import InputError, console
 from sbs_emulator import load_layout
@@ -35,7 +35,9 @@ def scores(
     if unknown := [name for name in chosen if name not in PARTS]:
         raise InputError(f"unknown part {unknown[0]!r}: choose from {', '.join(PARTS)}")
     by_overlap = sorted(_files(layouts), key=lambda path: -load_layout(Path(path)).mean_in_range)
-    study = Study(_files(traces), by_overlap, Store(cache.resolve(), only, jobs, scheduler))
+    large = [path for path in by_overlap if load_layout(Path(path)).cells >= LARGE_CELLS]
+    usual = [path for path in by_overlap if path not in large] or large
+    study = Study(_files(traces), usual, Store(cache.resolve(), only, jobs, scheduler), large)
     for name in chosen:
         for table in PARTS[name](study):
             print(table, flush=True)

@@ -23,6 +23,15 @@ FAMILIES = {
     "Gradient ascent": [f"gradient:{step}" for step in (0.003, 0.005, 0.01, 0.03, 0.1)],
     "Most popular": [f"popular:{period}" for period in (5, 20, 100)],
 }
+# The rivals that need no code: the leaders of the families above, and the forms made for plain delivery.
+UNCODED_ALONE = ["lru", "s3fifo", "gradient:0.005", "popular:100"]
+UNCODED_TOGETHER = [
+    "lazy-s3fifo",
+    *(f"rendezvous-{name}" for name in ("s3fifo", "arc", "sieve")),
+    *(f"striped-s3fifo:{k}" for k in (2, 3, 4)),
+]
+# Layouts of so many cells are slow, so they have a part of their own, with fewer intervals.
+LARGE_CELLS, LARGE_INTERVALS = 100, 250
 LEADERS = 4  # The rivals that go on to the variations.
 QUIET = 0.75  # A night has at most this share of the mean request rate.
 
@@ -31,11 +40,12 @@ Cell = str | float | None  # A share, or None for a run that was not made.
 
 @dataclass(frozen=True)
 class Study:
-    """`layouts` run from the most overlap to the least."""
+    """`layouts` run from the most overlap to the least. Only the part of that name runs the `large` ones."""
 
     traces: list[str]
     layouts: list[str]
     store: Store
+    large: Sequence[str] = ()
 
     def scores(self, runs: Sequence[Run]) -> list[float | None]:
         results = self.store.results(runs)
@@ -51,6 +61,31 @@ class Study:
         scores = self.scores([replace(case, policy=name) for name in names])
         ranked = [(score, name) for score, name in zip(scores, names, strict=True) if score is not None]
         return sorted(ranked, key=lambda pair: -pair[0]) if len(ranked) == len(names) else []
+
+
+def striped(study: Study) -> Iterator[str]:
+    yield _striped_table("Striped delivery", study, study.layouts)
+
+
+def large(study: Study) -> Iterator[str]:
+    if study.large:
+        title = f"Striped delivery with {LARGE_INTERVALS} intervals"
+        yield _striped_table(title, study, study.large, intervals=LARGE_INTERVALS)
+
+
+def _striped_table(title: str, study: Study, layouts: Sequence[str], **rules: int) -> str:
+    rows: list[list[Cell]] = []
+    for layout in layouts:
+        cases = [replace(Run(trace, layout, delivery="striped"), **rules) for trace in study.traces]
+        rivals = UNCODED_ALONE + UNCODED_TOGETHER * _overlaps(layout)
+        columns: list[Sequence[Cell]] = [
+            study.scores([replace(case, policy="lru") for case in cases]),
+            *zip(*(_best(study.ranking(case, rivals)) for case in cases), strict=True),
+            study.scores(cases),
+        ]
+        rows += _rows_and_mean(cases, columns)
+    heading = ["Layout", "Trace", "Nearest LRU", "Best rival without a code", "Which", "Ours"]
+    return _table(f"{title}: net offload, percent", heading, rows)
 
 
 def families(study: Study) -> Iterator[str]:
@@ -73,14 +108,15 @@ def main(study: Study) -> Iterator[str]:
         columns: list[Sequence[Cell]] = [
             study.scores([replace(case, policy="lru") for case in cases]),
             *zip(*best, strict=True),
+            study.scores([replace(case, overwrites=True) for case in cases]),
             study.scores(cases),
             study.scores([replace(case, keeps_misses=False) for case in cases]),
             study.scores([replace(case, policy="hindsight") for case in cases]),
         ]
-        rows += [[*_names(case), *cells] for case, *cells in zip(cases, *columns, strict=True)]
-        rows.append([_name(layout), "**mean**", *map(_mean, columns)])
-    heading = ["Nearest LRU", "Best rival", "Which", "Ours, misses kept", "Ours, prefetch only", "Hindsight"]
-    yield _table("Net offload, percent", ["Layout", "Trace", *heading], rows)
+        rows += _rows_and_mean(cases, columns)
+    ours = ["Ours, overwriting", "Ours, misses kept", "Ours, prefetch only"]
+    heading = ["Nearest LRU", "Best rival", "Which", *ours, "Hindsight"]
+    yield _table("Coded delivery: net offload, percent", ["Layout", "Trace", *heading], rows)
 
 
 def variations(study: Study) -> Iterator[str]:
@@ -147,7 +183,7 @@ def ablations(study: Study) -> Iterator[str]:
         yield _table(f"Ablations on {_name(layout)}: net offload, percent", heading, rows)
 
 
-PARTS = {part.__name__: part for part in (main, families, variations, night, ablations)}
+PARTS = {part.__name__: part for part in (striped, main, families, variations, night, ablations, large)}
 
 
 def quiet_hours(times: Sequence[float]) -> int | None:
@@ -161,8 +197,18 @@ def quiet_hours(times: Sequence[float]) -> int | None:
 
 def _families(case: Run) -> dict[str, list[str]]:
     """With no overlap, lazy is the same as nearest, and coded serves at most 1 / k."""
-    overlap = load_layout(Path(case.layout)).mean_in_range > 1
+    overlap = _overlaps(case.layout)
     return {label: names for label, names in FAMILIES.items() if overlap or label not in ("Lazy", "Coded")}
+
+
+def _overlaps(layout: str) -> bool:
+    return load_layout(Path(layout)).mean_in_range > 1
+
+
+def _rows_and_mean(cases: Sequence[Run], columns: Sequence[Sequence[Cell]]) -> list[list[Cell]]:
+    """A row for each case of one layout, and one for their mean."""
+    rows: list[list[Cell]] = [[*_names(case), *cells] for case, *cells in zip(cases, *columns, strict=True)]
+    return [*rows, [_name(cases[0].layout), "**mean**", *map(_mean, columns)]]
 
 
 def _best(ranking: list[tuple[float, str]]) -> tuple[Cell, Cell]:

@@ -28,6 +28,8 @@ class Run(msgspec.Struct, frozen=True):
     price: float = 1.0
     night: int | None = None
     night_price: float = 1.0
+    delivery: str = "coded"
+    overwrites: bool = False
 
     def prices(self, at_night: float) -> float | dict[float, float]:
         if self.night is None:
@@ -58,6 +60,8 @@ def measure(run: Run) -> Result:
         keeps_misses=run.keeps_misses,
         intervals=run.intervals,
         prefetch_price=run.prices(run.night_price),
+        delivery=run.delivery,
+        overwrites=run.overwrites,
     )
     if run.ablation:
         score = ablations.ABLATIONS[run.ablation].score(scenario)

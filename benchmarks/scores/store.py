@@ -19,11 +19,18 @@ ROOT = Path(__file__).parents[2]
 _SHARED = [
     "benchmarks/scores/runs.py",
     *(f"sbs_emulator/{name}.py" for name in ("scenario", "scoring", "daily", "policies/base")),
-    *(f"precompute/{name}.py" for name in ("capacity", "layout", "layout_files")),
+    *(f"precompute/{name}.py" for name in ("capacity", "layout", "layout_files", "offsets")),
+    "sbs_cell/stripes.py",
 ]
-_OURS = ["sbs_agent/control/*.py", "sbs_agent/tables.py", "precompute/*.py", "benchmarks/scores/ablations.py"]
+_OURS = [
+    "sbs_agent/control/*.py",
+    "sbs_agent/tables.py",
+    "precompute/*.py",
+    "sbs_cell/placement.py",
+    "benchmarks/scores/ablations.py",
+]
 _POLICY_FILES = {
-    "mfg": ["mfg"],
+    "mfg": ["mfg", "cells"],
     "hindsight": ["hindsight", "placement"],
     "gradient": ["gradient", "placement"],
     "popular": ["popular", "placement"],

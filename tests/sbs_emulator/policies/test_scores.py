@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.scores import store
 from benchmarks.scores.ablations import ABLATIONS
-from benchmarks.scores.parts import quiet_hours
+from benchmarks.scores.parts import PARTS, UNCODED_ALONE, UNCODED_TOGETHER, Study, quiet_hours
 from benchmarks.scores.runs import Run, measure
 from sbs_agent.control import offload, tracker
 
@@ -44,3 +44,13 @@ def test_the_night_is_found_across_midnight_and_only_with_a_rhythm():
     minutes = range(0, 2 * 86_400, 60)
     assert quiet_hours([time for time in minutes if 4 <= time // 3600 % 24 < 22]) == 22
     assert quiet_hours(minutes) is None
+
+
+def test_the_striped_part_prints_ours_beside_a_rival_without_a_code(case, tmp_path):
+    pytest.importorskip("libcachesim")
+    study = Study([case["trace"]], [], store.Store(tmp_path / "out"), large=[case["layout"]])
+    (table,) = PARTS["large"](study)
+    *_, rival, ours, _ = table.splitlines()[-2].split("|")
+    expected = measure(Run(case["trace"], case["layout"], delivery="striped", intervals=250)).net_offload
+    assert ours.strip() == f"{100 * expected:.1f}"
+    assert rival.strip(" `") in UNCODED_ALONE + UNCODED_TOGETHER
