@@ -2,7 +2,7 @@
 
 import random
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from precompute.fit.draft import Draft
@@ -23,9 +23,7 @@ def write_plan(layout: Layout, folder: Path) -> tuple[Fleet, Tables]:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
     path = folder / FLEET_FILE
     earlier = {site.name: site for site in Fleet.load(path).sites} if path.exists() else {}
-    ports = free_ports(
-        {address.rpartition(":")[2] for old in earlier.values() for address in (old.url, old.agent)}
-    )
+    ports = free_ports(earlier.values())
     names = cell_names(layout)
     degrees = layout.geometry.degrees if layout.geometry else None
     sites = []
@@ -50,11 +48,12 @@ def write_plan(layout: Layout, folder: Path) -> tuple[Fleet, Tables]:
     return fleet, tables
 
 
-def free_ports(taken: set[str] | None = None) -> Iterator[int]:
+def free_ports(planned: Iterable[Site] = ()) -> Iterator[int]:
     """Loopback ports that nothing listens on. They start anywhere, so that two plans can run side by side."""
+    taken = {address.rpartition(":")[2] for site in planned for address in (site.url, site.agent)}
     first = random.SystemRandom().randrange(len(PORTS))
     for port in (*PORTS[first:], *PORTS[:first]):
-        if str(port) in (taken or ()):
+        if str(port) in taken:
             continue
         try:
             socket.create_server(("127.0.0.1", port)).close()

@@ -3,6 +3,7 @@
 import asyncio
 import hmac
 from collections.abc import Callable
+from operator import itemgetter
 
 from multidict import CIMultiDict
 
@@ -10,10 +11,11 @@ from sbs_cell import fields, rules
 from sbs_cell.downloads import Downloads
 from sbs_cell.entry import Entry
 from sbs_cell.inquiries import Inquiries
-from sbs_cell.messages import Body, Chain, FetchError, Head, Holding, Order, Question, Reply
+from sbs_cell.messages import Body, Chain, FetchError, Head, Holding, Order, Piece, Question, Reply
 from sbs_cell.monitor import Monitor
 from sbs_cell.origin import Origin
 from sbs_cell.placement import CHUNK_BYTES, Cut
+from sbs_cell.ranges import Span
 from sbs_cell.recent import Recent
 from sbs_cell.rules import Request
 from sbs_cell.store import Store
@@ -44,6 +46,7 @@ class Cell:
         return Holding(entry, stripes)
 
     async def ask(self, request: Request, question: Question, upload: Body | None = None) -> Reply:
+        self._origin.check_for_loop(request)
         if not upload and not rules.bypasses(request):
             return await self._inquiries.ask(request, question)
         response, body = await self._origin.send(request, frozenset(), [], upload)
@@ -56,30 +59,38 @@ class Cell:
         entry, chunk = order.entry, order.chunk
         if order.count:
             self._hear(order)
-        held = self._store.stripes(entry, chunk)
-        wanted = [entry.stripes(chunk, span) for span in order.spans]
-        loaded = await self._store.load(entry, chunk) if any(held & stripes for stripes in wanted) else None
-        sound, base = loaded.sound if loaded else 0, chunk * CHUNK_BYTES
-        chain, transfers = Chain(), []
+        followers, transfers = Chain(), []
+        parts: list[tuple[int, Piece | Body]] = []
+
+        def fetch(stripes: int, span: Span) -> None:
+            for run in entry.spans(chunk, stripes, span):
+                for transfer, part in self.downloads.bring(request, entry, chunk, run):
+                    transfers.append(transfer)
+                    followers.parts.append(follower := transfer.follow(*part))
+                    parts.append((part[0], follower))
+
         try:
-            for span, stripes in zip(order.spans, wanted, strict=True):
-                runs = [(run, loaded) for run in entry.spans(chunk, stripes & sound, span)]
-                if lacking := stripes & ~sound:
-                    runs += [(run, None) for run in entry.spans(chunk, lacking, span)]
-                    runs.sort(key=lambda pair: pair[0])
-                for (start, end), source in runs:
-                    if source:
-                        chain.parts.append(source.bytes_at(start - base, end - base))
-                        continue
-                    for transfer, part in self.downloads.bring(request, entry, chunk, (start, end)):
-                        transfers.append(transfer)
-                        chain.parts.append(transfer.follow(*part))
+            held, base = self._store.stripes(entry, chunk), chunk * CHUNK_BYTES
+            wanted = [(entry.stripes(chunk, span), span) for span in order.spans]
+            for stripes, span in wanted:  # Before the disk is read, in which time a transfer could end.
+                if stripes & ~held:
+                    fetch(stripes & ~held, span)
+            loaded = (
+                await self._store.load(entry, chunk) if any(held & stripes for stripes, _ in wanted) else None
+            )
+            sound = loaded.sound if loaded else 0
+            for stripes, span in wanted:
+                if stripes & held & ~sound:
+                    fetch(stripes & held & ~sound, span)
+                if loaded:
+                    runs = entry.spans(chunk, stripes & held & sound, span)
+                    parts += [(start, loaded.bytes_at(start - base, end - base)) for start, end in runs]
             for transfer in transfers:
                 await transfer.opened()
         except BaseException:
-            chain.close()
+            followers.close()
             raise
-        return chain
+        return Chain(part for _, part in sorted(parts, key=itemgetter(0)))
 
     async def invalidate(self, targets: list[str]) -> None:
         # A weak validator may not have noticed the change, so its entry is not worth asking about.

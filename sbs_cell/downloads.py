@@ -2,6 +2,7 @@
 
 import asyncio
 import secrets
+from contextlib import nullcontext
 from functools import partial
 
 from msgspec.structs import replace
@@ -18,15 +19,33 @@ from sbs_cell.store import Store
 from sbs_cell.transfer import Opener, Transfer
 
 
-class Downloads:
-    """`idle` is set while no user waits for the origin's bytes."""
+class Backhaul:
+    """Users' fetches enter it while they wait on the origin, and prefetches keep out of their way."""
 
+    def __init__(self) -> None:
+        self._waiting = 0
+        self._idle = asyncio.Event()
+        self._idle.set()
+
+    def __enter__(self) -> None:
+        self._waiting += 1
+        self._idle.clear()
+
+    def __exit__(self, *_: object) -> None:
+        self._waiting -= 1
+        if not self._waiting:
+            self._idle.set()
+
+    async def until_idle(self) -> None:
+        while not self._idle.is_set():  # A fetch leaves for an instant between two pieces.
+            await self._idle.wait()
+
+
+class Downloads:
     def __init__(self, store: Store, origin: Origin, monitor: Monitor) -> None:
         self._store, self._origin, self._monitor = store, origin, monitor
         self._by_target: dict[str, list[Transfer]] = {}
-        self._for_users = 0
-        self.idle = asyncio.Event()
-        self.idle.set()
+        self.backhaul = Backhaul()
 
     async def close(self) -> None:
         tasks = [transfer.task for transfers in self._by_target.values() for transfer in transfers]
@@ -69,18 +88,13 @@ class Downloads:
             self._by_target[entry.target].remove(transfer)
             if not self._by_target[entry.target]:
                 del self._by_target[entry.target]
-            self._for_users -= not prefetched
-            if not self._for_users:
-                self.idle.set()
             if not task.cancelled() and (error := task.exception()):
                 self._monitor.trouble("internal_errors", "a download failed", error=error)
 
-        transfer = Transfer(entry, start, end, opener, partial(self._keep, prefetched))
+        waiting = nullcontext() if prefetched else self.backhaul
+        transfer = Transfer(entry, start, end, opener, partial(self._keep, prefetched), waiting)
         transfer.task.add_done_callback(finished)
         self._by_target.setdefault(entry.target, []).append(transfer)
-        if not prefetched:
-            self._for_users += 1
-            self.idle.clear()
         return transfer
 
     async def _ask_for_range(self, request: Request, span: Span, transfer: Transfer) -> Body:

@@ -94,7 +94,8 @@ class Inquiries:
             if probe:
                 dropped |= rules.RANGE_FIELDS
                 added.append(("Range", ranges.request_field(probe)))
-            response, body = await self._origin.send(request, dropped, added)
+            with self._downloads.backhaul:
+                response, body = await self._origin.send(request, dropped, added)
             reply = None
             try:
                 if stored and conditions and rules.confirms(stored, request, response):

@@ -1,6 +1,7 @@
 """The one origin. Nothing in a request can steer a fetch anywhere else."""
 
 import re
+import secrets
 import ssl
 import time
 from pathlib import Path
@@ -21,7 +22,6 @@ from sbs_cell.rules import Request, Response
 CONNECT_SECONDS = 5.0
 SILENCE_SECONDS = 30.0
 MAX_FIELD_BYTES, MAX_FIELDS = 16_384, 128
-MAX_HOPS = 16  # A longer Via is taken for a loop.
 
 # Fields by which one user could make the origin write another host or path into a reply that all will get.
 _STEERING = frozenset(
@@ -116,6 +116,7 @@ class OriginBody:
 class Origin:
     def __init__(self, url: URL, via: str, trusted: Path | None, monitor: Monitor) -> None:
         self._url, self._via, self._monitor = url, via, monitor
+        self._mark = f"sbs-{secrets.token_hex(6)}"
         self._prefix = url.raw_path.rstrip("/")
         timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS)
         self._session = client_session(trusted, timeout)
@@ -123,18 +124,21 @@ class Origin:
     async def close(self) -> None:
         await self._session.close()
 
+    def check_for_loop(self, request: Request) -> None:
+        """A request that has been here before would wait for itself (RFC 8586)."""
+        if self._mark in fields.joined(request.headers, "CDN-Loop"):
+            raise FetchError("the request has come back to the cell: is it its own origin?", 508)
+
     async def send(
         self, request: Request, dropped: frozenset[str], added: Pairs, upload: Body | None = None
     ) -> tuple[Response, Body]:
         """Forward a request, with these fields of the user's left out and these of ours put in."""
         if self._prefix and _DOT_SEGMENT.search(unquote(request.target.partition("?")[0])):
             raise FetchError("the path climbs out of the origin's folder", 400)
-        if len(fields.members(fields.joined(request.headers, "Via"))) >= MAX_HOPS:
-            raise FetchError("the request has passed too many proxies: is the origin this cell?", 508)
         dropped |= _STEERING | ({"expect"} if upload else {"expect", "content-length"})
         passed = fields.without(fields.end_to_end(request.headers).items(), dropped)
         headers = CIMultiDict(pair for pair in passed if not pair[0].lower().startswith("sbs-"))
-        headers.extend([*added, ("Via", self._via)])
+        headers.extend([*added, ("Via", self._via), ("CDN-Loop", self._mark)])
         # Given whole as the path, the target reaches the origin as it was spelt, and cannot name a host.
         url = URL.build(
             scheme=self._url.scheme,

@@ -56,7 +56,7 @@ class Steering:
         A new decision replaces what is left.
         """
         while await self._decided.wait():
-            await self._cell.downloads.idle.wait()
+            await self._cell.downloads.backhaul.until_idle()
             if not self._wanted:
                 self._decided.clear()
                 continue

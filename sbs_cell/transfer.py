@@ -4,6 +4,7 @@ import asyncio
 import time
 from bisect import bisect_right
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractContextManager
 
 from sbs_cell.entry import Entry
 from sbs_cell.messages import Body, FetchError, OriginError, Piece
@@ -21,13 +22,22 @@ class Transfer:
     """The bytes of `entry` from `start` to `end`, which is None until a body of unknown length ends.
 
     `keep` is given what arrived of each chunk. The last chunk is fetched even if every follower has gone.
+    `waiting` is entered for each wait on the origin.
     """
 
-    def __init__(self, entry: Entry, start: int, end: int | None, open_body: Opener, keep: Keeper) -> None:
+    def __init__(
+        self,
+        entry: Entry,
+        start: int,
+        end: int | None,
+        open_body: Opener,
+        keep: Keeper,
+        waiting: AbstractContextManager[None],
+    ) -> None:
         self.entry, self.end = entry, end
         self.floor = self.arrived = self._offered = start
         self.keeps = True  # Off once the reply may not be stored, or the target is purged or changed.
-        self._keep, self._patience = keep, PATIENCE
+        self._keep, self._waiting, self._patience = keep, waiting, PATIENCE
         self._starts: list[int] = []
         self._pieces: list[Piece] = []
         self._followers: set[Follower] = set()
@@ -81,7 +91,8 @@ class Transfer:
     async def _run(self, open_body: Opener) -> None:
         failure: FetchError = OriginError("the origin's reply ended early")
         try:
-            body = await open_body(self)
+            with self._waiting:
+                body = await open_body(self)
             try:
                 self._opened = True
                 self._announce()
@@ -98,7 +109,8 @@ class Transfer:
 
     async def _pump(self, body: Body) -> None:
         while self.arrived != self.end and await self._is_wanted():
-            piece = await body.read()
+            with self._waiting:
+                piece = await body.read()
             if not piece:
                 if self.end is None:
                     self.end = self.arrived

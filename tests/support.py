@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -11,6 +12,7 @@ from functools import cache
 from pathlib import Path
 
 import msgpack
+import pytest
 import zmq
 
 import precompute
@@ -45,6 +47,13 @@ def command(name, *arguments, **options):
     """Run one of the installed commands to its end."""
     line = [Path(sys.executable).with_name(name), *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, timeout=10 * PATIENCE, **options)
+
+
+def lacking(reason):
+    """A system package is missing. With SBS_REQUIRE_SYSTEMS set, as in CI, that is a failure."""
+    if "SBS_REQUIRE_SYSTEMS" in os.environ:
+        pytest.fail(reason)
+    pytest.skip(reason)
 
 
 def eventually(condition):

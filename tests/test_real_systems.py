@@ -11,7 +11,7 @@ import msgpack
 import pytest
 import zmq
 
-from tests.support import PATIENCE, ROOT, Wire, counters, embedded_agent
+from tests.support import PATIENCE, ROOT, Wire, counters, embedded_agent, lacking
 
 MISSING_PACKAGE = 3
 
@@ -39,12 +39,6 @@ int main(int, char** argv) {
     }
 }
 """
-
-
-def lacking(reason):
-    if "SBS_REQUIRE_SYSTEMS" in os.environ:
-        pytest.fail(reason)
-    pytest.skip(reason)
 
 
 @pytest.mark.parametrize(("name", "result"), [("ns3", r"backhaul .* agent.* LRU"), ("nginx", r"\d")])

@@ -1,0 +1,1 @@
+"""Real cells over real HTTP: what they save, and what they endure."""

@@ -1,0 +1,38 @@
+"""`python -m benchmarks.http`: the cells' saving at the origin, and the soak."""
+
+import asyncio
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from benchmarks.http.saving import compare
+from benchmarks.http.soak import FAILURES, Soak
+from sbs_agent import console
+from sbs_emulator import load_layout
+
+app = console.command_group("Real cells over real HTTP.")
+
+
+@app.command()
+def saving(
+    trace: Annotated[Path, Argument(help="A trace or access log.")],
+    layout: Annotated[Path, Option(help="A JSON layout.")],
+    requests: Annotated[int, Option(min=10, help="How many of the first to play.")] = 30_000,
+    seconds: Annotated[float, Option(min=10, help="How long each play lasts.")] = 300,
+) -> None:
+    """Play a trace through a gateway and real cells, and through nginx caches, and count at the origin."""
+    console.print_table(compare(trace, load_layout(layout), requests, seconds))
+
+
+@app.command()
+def soak(requests: int = 100_000, kills: int = 100, seed: int = 0) -> None:
+    """Change objects, kill cells, spoil stripes and hang up, and check every byte."""
+    tally = asyncio.run(Soak(seed, requests, kills).run())
+    console.print_json(tally)
+    if any(tally[failure] for failure in FAILURES):
+        raise Exit(1)
+
+
+if __name__ == "__main__":
+    console.run(app)
