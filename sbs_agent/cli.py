@@ -1,7 +1,6 @@
 """`sbs-agent`: run an agent, and operate a running one."""
 
 import asyncio
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +8,7 @@ from typer import Argument, Option
 
 from sbs_agent import console, keys
 from sbs_agent.client import Client
-from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn
+from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, LogFormat, SizeColumn, TimeColumn
 from sbs_agent.control.controller import Settings
 from sbs_agent.errors import InputError
 from sbs_agent.service import process
@@ -24,11 +23,6 @@ Connect = Annotated[str, Option(metavar="ENDPOINT", help="The agent's address.")
 Key = Annotated[Path | None, Option(help="This side's .key_secret file, for CURVE.")]
 ServerKey = Annotated[Path | None, Option(help="The agent's .key file, for CURVE.")]
 Timeout = Annotated[float, Option(help="Seconds to wait for each of three tries.")]
-
-
-class LogFormat(StrEnum):
-    console = "console"
-    json = "json"
 
 
 @app.command()

@@ -10,7 +10,6 @@ from sbs_cell.ranges import Span
 from sbs_cell.rules import Request
 
 _OF_THE_BODY = frozenset({"content-encoding", "content-language", "content-md5", "content-type"})
-_OF_THE_WHOLE = frozenset({"content-digest", "content-md5", "content-range"})
 
 
 @dataclass(slots=True)
@@ -47,12 +46,12 @@ def outline(entry: Entry, request: Request, boundary: str) -> Outline:
     if len(spans) == 1:
         status, parts = 206, [spans[0]]
         head = [
-            *fields.without(head, _OF_THE_WHOLE),
+            *fields.without(head, rules.OF_THE_PART),
             ("Content-Range", ranges.content_range(spans[0], length)),
         ]
     elif spans and _can_part(entry, spans):
         status, parts = 206, ranges.multipart(spans, length, entry.headers.get("Content-Type"), boundary)
-        head = fields.without(head, _OF_THE_WHOLE | {"content-type"})
+        head = fields.without(head, rules.OF_THE_PART | {"content-type"})
         head.append(("Content-Type", f"multipart/byteranges; boundary={boundary}"))
     size = sum(len(part) if isinstance(part, bytes) else part[1] - part[0] for part in parts)
     head.append(("Content-Length", str(size)))

@@ -59,8 +59,8 @@ class Downloads:
     def add_coming(self, entry: Entry, stripes: dict[int, int]) -> None:
         """Add, by chunk, the stripes that are on their way."""
         for transfer in self.of(entry.target):
-            if entry.divisible and transfer.entry.version == entry.version:
-                for chunk, span in by_chunk((transfer.floor, transfer.end or 0)):
+            if transfer.entry.version == entry.version and (entry.divisible or transfer.keeps):
+                for chunk, span in by_chunk((transfer.floor, min(transfer.end or 0, transfer.horizon))):
                     stripes[chunk] = stripes.get(chunk, 0) | entry.stripes(chunk, span)
 
     def bring(
@@ -107,6 +107,8 @@ class Downloads:
             entry, part = rules.describe(request, response, True, secrets.token_hex())
             if entry.version != transfer.entry.version or not part or part[0] != span[0]:
                 raise ChangedError("the object has changed at the origin")
+            if not rules.shareable(request, response.headers):
+                raise ChangedError("the object may no longer be shared")
             transfer.keeps &= rules.storable(request, entry.status, response.headers)
             if transfer.keeps:
                 await self._store.put(entry)
@@ -115,19 +117,18 @@ class Downloads:
             raise
         return body
 
-    async def _keep(self, prefetched: bool, transfer: Transfer, start: int, data: bytes) -> None:
-        entry, chunk = transfer.entry, start // CHUNK_BYTES
-        if entry.length is not None:
-            if data:
-                await self._store.keep(entry, entry.cut(chunk), start, data, prefetched)
-            return
-        if data:
+    async def _keep(self, prefetched: bool, transfer: Transfer, start: int, data: bytes) -> bool:
+        entry, chunk, kept = transfer.entry, start // CHUNK_BYTES, False
+        if data and entry.length is None:
             cut = Cut.of(len(data), turn_of(entry.key), divisible=False)
             self._store.disk.hear(entry.content(chunk), cut, 1.0, 1.0)  # The front could not say how much.
-            await self._store.keep(entry, cut, start, data, prefetched)
-        if transfer.end is not None:
+            kept = await self._store.keep(entry, cut, start, data, prefetched)
+        elif data:
+            kept = await self._store.keep(entry, entry.cut(chunk), start, data, prefetched)
+        if entry.length is None and transfer.end is not None:
             measured = replace(entry, length=transfer.end)
             await self._store.revise(
                 entry.target,
                 lambda known: [measured if old.version == entry.version else old for old in known],
             )
+        return kept and bool(self._store.stripes(entry, 0))  # Not if it has begun to overwrite itself.

@@ -61,11 +61,14 @@ def directives(value: str) -> Directives:
     return found
 
 
+def count(text: str | None) -> int | None:
+    """A whole number, or None if it is not one. An absurdly long one is still huge."""
+    return int(text.lstrip("0")[:19] or 0) if text and text.isascii() and text.isdigit() else None
+
+
 def seconds(text: str | None) -> int | None:
-    """A count of seconds, or None if it is not one."""
-    if text is None or not (text.isascii() and text.isdigit()):
-        return None
-    return min(int(text.lstrip("0")[:11] or 0), MOST_SECONDS)
+    found = count(text)
+    return found and min(found, MOST_SECONDS)
 
 
 @lru_cache(maxsize=256)

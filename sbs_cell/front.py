@@ -48,33 +48,39 @@ class Front:
         # When each target last changed, since a cell that was down at the time has not heard.
         self._invalidated: Recent[str, float] = Recent(MOST_INVALIDATED)
         self._refreshes: dict[str, asyncio.Task[None]] = {}
+        self._invalidations: set[asyncio.Task[None]] = set()
 
     async def close(self) -> None:
         for task in self._refreshes.values():
             task.cancel()
-        await asyncio.gather(*self._refreshes.values(), return_exceptions=True)
+        await asyncio.gather(*self._refreshes.values(), *self._invalidations, return_exceptions=True)
 
     async def answer(
         self, request: Request, in_range: Sequence[Source] | None, upload: Body | None
     ) -> Answer:
         """Raises `FetchError` if there is nothing to tell the user but that."""
         in_range = in_range or self._cells
+        if request.method in ("OPTIONS", "TRACE") and request.headers.get("Max-Forwards") == "0":
+            return Answer(
+                204 if request.method == "OPTIONS" else 405, [("Allow", "GET, HEAD, OPTIONS")], Chain()
+            )
         if upload or rules.bypasses(request):
             return await self._forward(Reach(request, in_range, self._cells), upload)
-        answer = await self._try_until_started(request, in_range, refetch=False)
-        again = partial(self._try_until_started, request, in_range, refetch=True)
+        again = partial(self._try_until_started, request, in_range)
+        answer = await again()
         return Answer(answer.status, answer.fields, Mending(answer, again))
 
     def refusal(self, error: FetchError) -> Answer:
         text = f"{error}\n".encode()
         head = [("Content-Type", "text/plain; charset=utf-8"), ("Content-Length", str(len(text)))]
         head += [("Cache-Control", "no-store"), ("X-Content-Type-Options", "nosniff")]
-        return Answer(error.status, self._signed(head, "detail=refused"), Chain([text]))
+        return Answer(error.status, head, Chain([text]))
 
     def note_change(self, target: str) -> None:
         self._invalidated.put(target, time.time())
 
-    async def _try_until_started(self, request: Request, in_range: Sequence[Source], refetch: bool) -> Answer:
+    async def _try_until_started(self, request: Request, in_range: Sequence[Source]) -> Answer:
+        refetch = False
         for _ in range(MOST_TRIES - 1):
             reach = Reach(request, in_range, self._cells)
             try:
@@ -91,7 +97,7 @@ class Front:
         request, entry = reach.request, await reach.look()
         if entry is None or refetch:
             _check_may_forward(request)
-            return await self._from_reply(reach, await reach.ask(refetch, None), "uri-miss")
+            return await self._from_reply(reach, await reach.ask(refetch, None), "miss")
         if entry.freshness.received < self._invalidated.get(request.target, 0.0):
             entry = rules.invalidated(entry)
         now, plan = time.time(), outline(entry, request, self._boundary)
@@ -155,18 +161,29 @@ class Front:
 
     async def _forward(self, reach: Reach, upload: Body | None) -> Answer:
         await reach.look()  # It finds a cell that is alive.
-        reply = await reach.forward(upload)
-        if targets := reply.head.invalidated:
-            for target in targets:
-                self.note_change(target)
-            try:
-                await _invalidate([cell for cell in self._cells if cell.reachable], targets)
-            except BaseException:
-                reply.body.close()
-                raise
+        try:
+            reply = await reach.forward(upload)
+        except BaseException:
+            if reach.request.method not in rules.SAFE_METHODS:  # The origin may have acted all the same.
+                self._invalidate_everywhere([reach.request.target])
+            raise
+        try:
+            if reply.head.invalidated:
+                await asyncio.shield(self._invalidate_everywhere(reply.head.invalidated))
+        except BaseException:
+            reply.body.close()
+            raise
         reason = "bypass" if reach.request.method in ("GET", "HEAD") else "method"
         head = self._signed(reply.head.fields, f"fwd={reason}; fwd-status={reply.head.status}")
         return Answer(reply.head.status, head, reply.body)
+
+    def _invalidate_everywhere(self, targets: list[str]) -> asyncio.Task[None]:
+        for target in targets:
+            self.note_change(target)
+        task = asyncio.create_task(_invalidate([cell for cell in self._cells if cell.reachable], targets))
+        self._invalidations.add(task)
+        task.add_done_callback(self._invalidations.discard)
+        return task
 
     def _refreshes_meanwhile(self, reach: Reach, entry: Entry, now: float) -> bool:
         """Start revalidating a stale entry, if it may be served while that goes on."""

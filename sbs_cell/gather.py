@@ -12,6 +12,7 @@ from sbs_cell.messages import (
     ChangedError,
     FetchError,
     Order,
+    OriginError,
     Piece,
     Reply,
     Source,
@@ -22,6 +23,7 @@ from sbs_cell.ranges import Span
 from sbs_cell.reach import Reach
 
 MOST_RETRIES = 2  # Failures in a row that bring no byte, beside one for each cell.
+PAUSE_SECONDS = 0.25
 
 
 class Cursor:
@@ -64,7 +66,7 @@ class Gathering:
         self._open: dict[Source, Cursor] = {}
         self._cut_off: set[Source] = set()  # From the origin. They still send what they hold.
         self._current: Source | None = None
-        self._opens_with_text = len(parts) > 1
+        self._opens_with_text, self._begun = len(parts) > 1, False
         self._pieces = self._all_pieces(parts)
 
     async def start(self) -> list[Piece]:
@@ -72,6 +74,7 @@ class Gathering:
         pieces: list[Piece] = []
         while len(pieces) <= self._opens_with_text and (piece := await self.read()):
             pieces.append(piece)
+        self._begun = True
         return pieces
 
     async def read(self) -> Piece:
@@ -188,6 +191,8 @@ class Gathering:
             await self._reach.lose(self._current)
         elif isinstance(error, UnreachableError):
             self._cut_off.add(self._current)
+        if isinstance(error, OriginError) and self._begun:  # It is too late to tell the user to try again.
+            await asyncio.sleep(PAUSE_SECONDS)
 
     def _lead_to(self, start: int, end: int) -> int | None:
         """How far into a span the lead goes, if it has its start."""

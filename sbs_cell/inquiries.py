@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from sbs_cell import fields, ranges, rules
 from sbs_cell.downloads import Downloads
 from sbs_cell.entry import Entry
-from sbs_cell.messages import Body, Head, OriginError, Question, Reply
+from sbs_cell.messages import Body, Head, OriginError, Question, Reply, UnreachableError
 from sbs_cell.origin import Origin
 from sbs_cell.placement import CHUNK_BYTES, SMALL_BYTES
 from sbs_cell.ranges import Span
@@ -18,6 +18,7 @@ from sbs_cell.store import Store
 from sbs_cell.transfer import Transfer
 
 MOST_UNCACHED = 20_000  # Targets remembered as not cacheable. Their users neither queue nor probe.
+MOST_FOR_A_RANGE = 2**25  # Bytes. A larger object that cannot be cut is not fetched whole for one range.
 MOST_WAITS = 3  # The first to be answered may have asked for another variant.
 
 
@@ -27,6 +28,7 @@ class _Inquiry:
 
     request: Request
     stored: Entry | None = None
+    wants_whole: bool = False
     void: bool = False
     failure: OriginError | None = None
     answered: asyncio.Event = field(default_factory=asyncio.Event)
@@ -37,13 +39,14 @@ class Inquiries:
         self._store, self._origin, self._downloads = store, origin, downloads
         self._open: dict[str, list[_Inquiry]] = {}
         self._uncached: Recent[str, None] = Recent(MOST_UNCACHED)
+        self._most_whole = min(MOST_FOR_A_RANGE, store.disk.capacity / 2)
 
     def void(self, target: str) -> None:
         for inquiry in self._open.get(target, ()):
             inquiry.void = True
 
     async def ask(self, request: Request, question: Question) -> Reply:
-        if shared := await self._share(request, question):
+        if not rules.is_personal(request) and (shared := await self._share(request, question)):
             return shared
         inquiry = _Inquiry(request)
         others = self._open.setdefault(request.target, [])
@@ -52,7 +55,8 @@ class Inquiries:
             inquiry.stored = await self._store.select(request)
             return await self._inquire(inquiry, question)
         except OriginError as error:
-            inquiry.failure = error
+            if isinstance(error, UnreachableError) or error.status == 504:  # Others would fare no better.
+                inquiry.failure = error
             raise
         finally:
             others.remove(inquiry)
@@ -74,7 +78,9 @@ class Inquiries:
             if stored and stored.freshness.received >= since and _is_reusable(stored, request):
                 return Reply(Head(stored.status, entry=stored, stored=True))
             never_reused = stored and (stored.freshness.always_validate or not stored.freshness.lifetime)
-            ahead = self._open.get(request.target)
+            ahead = [
+                other for other in self._open.get(request.target, ()) if not rules.is_personal(other.request)
+            ]
             if not ahead or never_reused or request.target in self._uncached or waits == MOST_WAITS:
                 break
             inquiry = ahead[0]
@@ -91,8 +97,9 @@ class Inquiries:
         while True:
             dropped = rules.CONDITIONS if conditions else frozenset()
             added = list(conditions)
-            if probe:
+            if probe or inquiry.wants_whole:
                 dropped |= rules.RANGE_FIELDS
+            if probe:
                 added.append(("Range", ranges.request_field(probe)))
             with self._downloads.backhaul:
                 response, body = await self._origin.send(request, dropped, added)
@@ -116,12 +123,14 @@ class Inquiries:
         stored = not inquiry.void and rules.storable(inquiry.request, entry.status, entry.headers)
         if stored:
             await self._store.put(entry)
+        elif not rules.is_personal(inquiry.request) and not rules.shareable(inquiry.request, entry.headers):
+            await self._forget(inquiry.request)
         return Reply(Head(304, entry=entry, stored=stored))
 
     async def _take(self, inquiry: _Inquiry, response: Response, body: Body, probed: bool) -> Reply | None:
         """Make an entry of a reply, or pass it on. None if it answers our probe and not the user."""
         request, status = inquiry.request, response.status
-        ranged = "Range" in request.headers
+        ranged = "Range" in request.headers and not inquiry.wants_whole
         entry, part = rules.describe(request, response, probed or ranged, secrets.token_hex())
         whole = part == (0, entry.length)
         storable = rules.storable(request, entry.status, response.headers)
@@ -132,12 +141,11 @@ class Inquiries:
         if storable and request.method == "GET" and part and (whole or entry.divisible) and not unfit:
             self._uncached.pop(request.target, None)
             return await self._download(inquiry, status, entry, part, body)
-        about_the_user = "Authorization" in request.headers or "no-store" in request.directives
-        if status in (200, 206, 404, 410) and not about_the_user and not unfit:
-            if inquiry.stored:
-                await self._store.revise(
-                    request.target, lambda known: [old for old in known if not rules.matches(old, request)]
-                )
+        if storable and status == 206 and probed and entry.length and entry.length <= self._most_whole:
+            inquiry.wants_whole = True  # Its parts cannot be joined, so it is cached whole or not at all.
+        elif status < 500 and status not in (304, 416) and not unfit and not rules.is_personal(request):
+            if inquiry.stored and status in (200, 206, 404, 410) and not (storable and status == 206):
+                await self._forget(request)
             if request.method == "GET":
                 self._uncached.put(request.target, None)
         passed = fields.pairs(response.headers)
@@ -146,6 +154,11 @@ class Inquiries:
         if status == 206 and whole and not ranged:
             return Reply(Head(200, fields.without(passed, frozenset({"content-range"}))), body)
         return None
+
+    async def _forget(self, request: Request) -> None:
+        await self._store.revise(
+            request.target, lambda known: [old for old in known if not rules.matches(old, request)]
+        )
 
     async def _download(self, inquiry: _Inquiry, status: int, entry: Entry, part: Part, body: Body) -> Reply:
         async def opened(_: Transfer) -> Body:

@@ -4,11 +4,15 @@ import hashlib
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
+from sbs_cell import fields
 from sbs_cell.fields import Pairs
 from sbs_cell.messages import Body, Chain, ChangedError, FetchError, Piece
 
 MOST_MENDS = 2
-_IDENTIFYING = frozenset({"content-encoding", "content-length", "content-range", "etag", "last-modified"})
+# Cookies and nonces are tied to the page that they came with.
+_IDENTIFYING = frozenset(
+    {"content-encoding", "content-range", "content-security-policy", "etag", "last-modified", "set-cookie"}
+)
 
 
 @dataclass(slots=True)
@@ -19,6 +23,11 @@ class Answer:
     fields: Pairs
     body: Body
     versioned: bool = False
+
+    @property
+    def length(self) -> int | None:
+        stated = (value for name, value in reversed(self.fields) if name.lower() == "content-length")
+        return fields.count(next(stated, None))
 
     @property
     def identity(self) -> tuple[int, Pairs]:
@@ -53,6 +62,9 @@ class Mending:
             self._digest.update(self._undigested)
             self._undigested = piece
         self._sent += len(piece)
+        length = self._first.length if self._mends and piece else None
+        if length is not None and self._sent >= length and (self._sent > length or await self._body.read()):
+            raise ChangedError("the object grew while it was being sent")
         return piece
 
     def close(self) -> None:
@@ -61,7 +73,8 @@ class Mending:
     async def _resume(self) -> None:
         answer = await self._again()
         self._body = answer.body
-        if answer.identity != self._first.identity:
+        lengths = {answer.length, self._first.length} - {None}
+        if answer.identity != self._first.identity or len(lengths) > 1:
             raise ChangedError("the object changed while it was being sent")
         digest, skipped, piece = hashlib.sha256(), 0, memoryview(b"")
         while skipped < self._sent and (piece := memoryview(await answer.body.read())):

@@ -15,7 +15,7 @@ from yarl import URL
 from sbs_agent import InputError
 from sbs_cell import fields
 from sbs_cell.fields import Pairs
-from sbs_cell.messages import Body, FetchError, OriginError, Piece, UnreachableError
+from sbs_cell.messages import Body, FetchError, OriginError, UnreachableError
 from sbs_cell.monitor import Monitor
 from sbs_cell.rules import Request, Response
 
@@ -40,7 +40,9 @@ _STEERING = frozenset(
 _DOT_SEGMENT = re.compile(r"[/\\]\.\.(?:[/\\;]|$)")
 
 
-def client_session(trusted: Path | None, timeout: aiohttp.ClientTimeout) -> aiohttp.ClientSession:
+def client_session(
+    trusted: Path | None, timeout: aiohttp.ClientTimeout, *middlewares: aiohttp.ClientMiddlewareType
+) -> aiohttp.ClientSession:
     """A client that passes bytes on as they are.
 
     `trusted` has the certificates to verify by, if not the system's.
@@ -52,6 +54,7 @@ def client_session(trusted: Path | None, timeout: aiohttp.ClientTimeout) -> aioh
     return aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(limit=0, ssl=context),
         timeout=timeout,
+        middlewares=middlewares,
         cookie_jar=aiohttp.DummyCookieJar(),
         skip_auto_headers=("Accept", "Accept-Encoding", "Content-Type", "User-Agent"),
         auto_decompress=False,
@@ -75,14 +78,14 @@ def parse_origin(text: str) -> URL:
 
 
 class Upload(aiohttp.Payload):
-    """A user's request body, after `prefix`.
+    """A user's request body.
 
     It can be read once, so aiohttp must not send the request again.
     """
 
-    def __init__(self, body: Body, prefix: bytes = b"") -> None:
+    def __init__(self, body: Body) -> None:
         super().__init__(body)
-        self._body, self._prefix, self._started = body, prefix, False
+        self._body, self._started = body, False
 
     def decode(self, encoding: str = "utf-8", errors: str = "strict") -> str:
         raise TypeError("an upload is a stream")
@@ -91,10 +94,8 @@ class Upload(aiohttp.Payload):
         if self._started:
             raise ConnectionResetError("the connection closed, and the request's body cannot be sent again")
         self._started = True
-        piece: Piece = self._prefix or await self._body.read()
-        while piece:
+        while piece := await self._body.read():
             await writer.write(piece)
-            piece = await self._body.read()
 
 
 class OriginBody:
@@ -139,6 +140,8 @@ class Origin:
         passed = fields.without(fields.end_to_end(request.headers).items(), dropped)
         headers = CIMultiDict(pair for pair in passed if not pair[0].lower().startswith("sbs-"))
         headers.extend([*added, ("Via", self._via), ("CDN-Loop", self._mark)])
+        if request.method in ("OPTIONS", "TRACE") and (hops := fields.count(headers.get("Max-Forwards"))):
+            headers["Max-Forwards"] = str(hops - 1)
         # Given whole as the path, the target reaches the origin as it was spelt, and cannot name a host.
         url = URL.build(
             scheme=self._url.scheme,

@@ -7,14 +7,14 @@ from contextlib import suppress
 from typing import TypeVar
 
 import msgspec
-from aiohttp import web
+from aiohttp import WSMsgType, web
 
 from sbs_cell import link
 from sbs_cell.cell import Cell, is_token
-from sbs_cell.link import Call, Kind
-from sbs_cell.messages import Body, Chain, FetchError, Piece
+from sbs_cell.link import Call, Note, Result
+from sbs_cell.messages import Body, Chain, FetchError, Order, Question
 from sbs_cell.placement import CHUNK_BYTES
-from sbs_cell.sending import IDLE_SECONDS, RateMeter, Sender, UserBody
+from sbs_cell.sending import IDLE_SECONDS, RateMeter
 from sbs_cell.targets import is_target
 
 T = TypeVar("T")
@@ -23,119 +23,143 @@ T = TypeVar("T")
 class Routes:
     def __init__(self, cell: Cell, peer_token: str, meter: RateMeter) -> None:
         self._cell, self._token, self._meter = cell, peer_token, meter
+        self._open: set[asyncio.Transport] = set()
+
+    def close(self) -> None:
+        """Fronts go on with other cells."""
+        for transport in self._open:
+            transport.abort()
 
     async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
-        """Raises `FetchError` for a call that is refused."""
+        """Raises `FetchError` for a link that is refused."""
         if not is_token(http.headers.get(link.TOKEN_FIELD, ""), self._token):
             raise FetchError("this route needs the fleet's peer token", 403)
-        name, call = http.raw_path.removeprefix(link.PREFIX), await _read_call(http)
-        frames = _Frames(Sender(http, 200, [], self._meter))
+        socket = web.WebSocketResponse(compress=False, max_msg_size=link.MAX_MESSAGE_BYTES)
+        if not socket.can_prepare(http):
+            raise FetchError("this route is a WebSocket", 400)
+        if not (transport := http.transport):
+            raise ConnectionResetError
+        await socket.prepare(http)
+        line = _Line(socket, self._meter)
+        self._open.add(transport)
+        try:
+            with suppress(ConnectionError, TimeoutError, msgspec.DecodeError):
+                while (message := await socket.receive(IDLE_SECONDS)).type is WSMsgType.BINARY:
+                    await self._answer(link.decode_call(message.data), line)
+        finally:
+            self._open.discard(transport)
+            line.close()
+            transport.abort()
+        return socket
+
+    async def _answer(self, call: Call, line: "_Line") -> None:
+        if call.order and not call.order.spans:
+            if _is_sound(call, call.order):
+                await self._cell.read(call.request, call.order)
+            return
         body: Body = Chain()
         try:
-            result, body = await frames.wait_for(self._dispatch(name, call, http))
-            await frames.send(Kind.RESULT, msgspec.msgpack.encode((time.time(), result)))
-            while piece := await frames.wait_for(body.read()):
+            result, body = await line.wait_for(self._dispatch(call, line))
+            await line.send(link.encode(result))
+            while piece := await line.wait_for(body.read()):
                 for start in range(0, len(piece), link.MAX_DATA_BYTES):
-                    await frames.send(Kind.DATA, memoryview(piece)[start : start + link.MAX_DATA_BYTES])
-            await frames.send(Kind.END, b"")
+                    await line.send(memoryview(piece)[start : start + link.MAX_DATA_BYTES])
+            if result.length is None:
+                await line.socket.send_str(link.END)
         except FetchError as error:
-            await frames.send(Kind.ERROR, link.pack_error(error))
+            await line.socket.send_str(Note.of(error).text)
         finally:
             body.close()
-        return await frames.finish()
 
-    async def _dispatch(self, name: str, call: Call, http: web.BaseRequest) -> tuple[object, Body]:
+    async def _dispatch(self, call: Call, line: "_Line") -> tuple[Result, Body]:
         cell = self._cell
-        if name == "look":
-            return await cell.look(call.request), Chain()
-        if name == "ask":
-            reply = await cell.ask(call.request, call.question, UserBody(http) if call.uploads else None)
-            return reply.head, reply.body
-        if name == "read" and call.order and _is_sound(call):
-            return None, await cell.read(call.request, call.order)
-        if name == "invalidate":
+        if not is_target(call.target):
+            raise FetchError("the call's target is not a path", 400)
+        if call.name == "look":
+            holding = await cell.look(call.request)
+            return Result(time.time(), holding=holding), Chain()
+        if call.name == "ask":
+            upload = _Uploaded(line.socket) if call.uploads else None
+            reply = await cell.ask(call.request, call.question or Question(), upload)
+            head = reply.head
+            length = head.end - head.start if head.entry and head.end is not None else None
+            return Result(time.time(), length, head=head), reply.body
+        if call.name == "read":
+            if not call.order or not _is_sound(call, call.order):
+                raise FetchError("the order is not for spans of its own chunk and target", 400)
+            body = await cell.read(call.request, call.order)
+            return Result(time.time(), sum(end - start for start, end in call.order.spans)), body
+        if call.name == "invalidate":
             await cell.invalidate(call.targets)
-            return None, Chain()
-        if name == "purge":
-            return await cell.purge(call.target, call.token), Chain()
-        raise FetchError("the cell has no such call", 400)
+            return Result(time.time()), Chain()
+        found = await cell.purge(call.target, call.token)
+        return Result(time.time(), found=found), Chain()
 
 
-class _Frames:
-    """Frames gather until the cell must wait, so that a short reply goes out in one write."""
+class _Line:
+    """One link. Twice a second it tells the front how long the cell has had to wait, if at all."""
 
-    def __init__(self, sender: Sender) -> None:
-        self._sender = sender
-        self._unsent: list[Piece] = []
-        self._unsent_bytes = 0
+    def __init__(self, socket: web.WebSocketResponse, meter: RateMeter) -> None:
+        self.socket, self._meter = socket, meter
         self._waited = 0.0
+        self._waiting_since: float | None = None
+        self._beating: asyncio.Task[None] | None = None
 
-    async def send(self, kind: Kind, data: Piece) -> None:
-        self._unsent += [link.FRAME.pack(kind, self._waited, len(data)), data]
-        self._unsent_bytes += len(data)
-        self._waited = 0.0
-        if self._unsent_bytes >= link.MAX_DATA_BYTES:
-            await self._flush()
+    def close(self) -> None:
+        if self._beating:
+            self._beating.cancel()
 
-    async def finish(self) -> web.StreamResponse:
-        return await self._sender.finish(self._take())
+    async def send(self, data: bytes | memoryview) -> None:
+        since = time.monotonic()
+        async with asyncio.timeout(IDLE_SECONDS):
+            await self.socket.send_bytes(data)  # type: ignore[arg-type]  # It takes views, as its check says.
+        self._meter.note(len(data), time.monotonic() - since)
 
     async def wait_for(self, work: Awaitable[T]) -> T:
-        """If the work does not end at once, send what has gathered, and then beats."""
-        ended = asyncio.Event()
-        beating: list[asyncio.Task[None]] = []
-        due = asyncio.get_running_loop().call_soon(
-            lambda: beating.append(asyncio.create_task(self._beat(ended)))
-        )
+        self._beating = self._beating or asyncio.create_task(self._beat())
+        self._waiting_since = time.monotonic()
         try:
             return await work
         finally:
-            due.cancel()
-            ended.set()
-            if beating:
-                await asyncio.wait(beating)
+            self._waited += time.monotonic() - self._waiting_since
+            self._waiting_since = None
 
-    async def _beat(self, ended: asyncio.Event) -> None:
-        with suppress(ConnectionError):  # The handler will meet it too.
-            while not ended.is_set():
-                await self._flush()
-                since = time.monotonic()
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(link.BEAT_SECONDS):
-                        await ended.wait()
-                self._waited += time.monotonic() - since
-                if not ended.is_set():
-                    await self.send(Kind.BEAT, b"")
-
-    async def _flush(self) -> None:
-        if self._unsent:
-            await self._sender.write(self._take())
-
-    def _take(self) -> bytes:
-        data, self._unsent, self._unsent_bytes = b"".join(self._unsent), [], 0
-        return data
+    async def _beat(self) -> None:
+        """It ends when the line falls quiet. A beat that comes after its call's end does no harm."""
+        with suppress(ConnectionError):
+            while self._waited or self._waiting_since is not None:
+                await asyncio.sleep(link.BEAT_SECONDS)
+                waited, self._waited = self._waited, 0.0
+                if self._waiting_since is not None:
+                    waited += time.monotonic() - self._waiting_since
+                    self._waiting_since = time.monotonic()
+                if waited > link.BEAT_SECONDS / 10:
+                    await self.socket.send_str(Note(waited).text)
+        self._beating = None
 
 
-async def _read_call(http: web.BaseRequest) -> Call:
-    try:
-        async with asyncio.timeout(IDLE_SECONDS):
-            (length,) = link.LENGTH.unpack(await http.content.readexactly(link.LENGTH.size))
-            if length > link.MAX_CALL_BYTES:
-                raise FetchError(f"a call is limited to {link.MAX_CALL_BYTES:,} bytes", 413)
-            call = msgspec.msgpack.decode(await http.content.readexactly(length), type=Call)
-    except (TimeoutError, asyncio.IncompleteReadError, msgspec.DecodeError, UnicodeError):
-        raise FetchError("the call is cut short or malformed", 400) from None
-    if not is_target(call.target):
-        raise FetchError("the call's target is not a path", 400)
-    return call
+class _Uploaded:
+    """A user's request body, as a `Body`."""
+
+    def __init__(self, socket: web.WebSocketResponse) -> None:
+        self._socket = socket
+
+    async def read(self) -> bytes:
+        message = await self._socket.receive(IDLE_SECONDS)
+        if message.type is WSMsgType.BINARY:
+            return bytes(message.data)
+        if message.data != link.END:
+            raise ConnectionResetError("the request's body stopped")
+        return b""
+
+    def close(self) -> None:
+        """The front closes a link that carried one."""
 
 
-def _is_sound(call: Call) -> bool:
+def _is_sound(call: Call, order: Order) -> bool:
     """The spans must lie in their chunk, and be of the target that would be fetched."""
-    order = call.order
-    if not order or order.entry.target != call.target or call.method != "GET" or order.chunk < 0:
-        return False
     low = order.chunk * CHUNK_BYTES
     high = min(low + CHUNK_BYTES, order.entry.length or 0)
-    inside = low < high and all(low <= start < end <= high for start, end in order.spans)
-    return inside and 0 <= order.missed <= order.count <= 1
+    inside = 0 <= low < high and all(low <= start < end <= high for start, end in order.spans)
+    named = order.entry.target == call.target and is_target(call.target) and call.method == "GET"
+    return inside and named and 0 <= order.missed <= order.count <= 1

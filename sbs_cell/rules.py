@@ -16,6 +16,7 @@ SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS", "TRACE"})
 ORIGIN_FAULTS = frozenset({500, 502, 503, 504})  # RFC 5861, section 4.
 CONDITIONS = frozenset({"if-none-match", "if-modified-since"})
 RANGE_FIELDS = frozenset({"range", "if-range"})
+OF_THE_PART = frozenset({"content-digest", "content-md5", "content-range"})  # In a 206, not of the whole.
 HEURISTIC_SHARE = 0.1  # Of the time since the last change (4.2.2), up to a day.
 MOST_HEURISTIC_SECONDS = 86_400
 
@@ -64,17 +65,25 @@ def bypasses(request: Request) -> bool:
     return request.method not in ("GET", "HEAD") or "If-Match" in headers or "If-Unmodified-Since" in headers
 
 
+def shareable(request: Request, headers: Headers) -> bool:
+    """Whether a reply's bytes may go to another user. An authorised one must say `public`."""
+    plain, control = fields.directives(fields.joined(headers, "Cache-Control")), _policy(headers)[0]
+    if any(name in found for found in (plain, control) for name in ("no-store", "private")):
+        return False
+    return "*" not in _vary(headers) and ("Authorization" not in request.headers or "public" in control)
+
+
+def is_personal(request: Request) -> bool:
+    """Whether the request itself may be why its reply is not stored."""
+    return "Authorization" in request.headers or "no-store" in request.directives
+
+
 def storable(request: Request, status: int, headers: Headers) -> bool:
-    """Section 3, and stricter: nothing that sets a cookie, and nothing authorised unless it is `public`."""
-    plain = fields.directives(fields.joined(headers, "Cache-Control"))
+    """Section 3, and stricter: nothing that sets a cookie."""
     control, expires = _policy(headers)
     if status < 200 or status in _NEVER_STORED or "no-store" in request.directives:
         return False
-    if any(name in found for found in (plain, control) for name in ("no-store", "private")):
-        return False
-    if "Set-Cookie" in headers or "*" in _vary(headers):
-        return False
-    if "Authorization" in request.headers and "public" not in control:
+    if "Set-Cookie" in headers or not shareable(request, headers):
         return False
     if "must-understand" in control and status not in _UNDERSTOOD_STATUSES:
         return False
@@ -105,7 +114,7 @@ def describe(
     divisible = bool(validator and ranged and length)
     identity = [request.target, variant, validator, length, headers.get("Content-Encoding")]
     secret = "Authorization" in request.headers or any(name in request.headers for name in _SECRET & {*vary})
-    dropped = _PER_REPLY | {"content-range"} if response.status == 206 else _PER_REPLY
+    dropped = _PER_REPLY | OF_THE_PART if response.status == 206 else _PER_REPLY
     entry = Entry(
         target=request.target,
         status=status,
@@ -294,8 +303,8 @@ def _freshness(status: int, response: Response) -> Freshness:
 
 
 def _content_length(headers: Headers) -> int | None:
-    text = headers.get("Content-Length", "")
-    return int(text) if text.isascii() and text.isdigit() and len(text) < 19 else None
+    length = fields.count(headers.get("Content-Length"))
+    return length if length is not None and length < 2**62 else None
 
 
 def _dated(response: Response) -> Headers:

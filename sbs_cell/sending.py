@@ -1,9 +1,12 @@
 """Moving bodies to and from a client of the server, within the limit on idle time."""
 
 import asyncio
+import struct
 import time
+from contextlib import suppress
+from socket import SO_LINGER, SOL_SOCKET
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 from aiohttp.http import HttpProcessingError
 
 from sbs_cell.fields import Pairs
@@ -54,6 +57,8 @@ class Sender:
     async def start(self) -> web.StreamResponse:
         if self._response is None:
             self._response = web.StreamResponse(status=self._status, headers=self._head)
+            if self._http.version < HttpVersion11 and self._response.content_length is None:
+                self._response.force_close()  # Only that marks the body's end.
             await self._response.prepare(self._http)
         return self._response
 
@@ -79,8 +84,13 @@ class Sender:
 
     def abort(self) -> None:
         """End the connection at once, so that the client can tell that the reply is not whole."""
-        if self._http.transport:
-            self._http.transport.abort()
+        if transport := self._http.transport:
+            if self._http.version < HttpVersion11:  # An orderly close could pass for the end of the body.
+                with suppress(OSError):
+                    transport.get_extra_info("socket").setsockopt(
+                        SOL_SOCKET, SO_LINGER, struct.pack("ii", 1, 0)
+                    )
+            transport.abort()
 
     def _is_backed_up(self) -> bool:
         """aiohttp would wait for ever on a client that piles requests up and reads no reply."""

@@ -45,7 +45,7 @@ class Handler:
 
     async def __call__(self, http: web.BaseRequest) -> web.StreamResponse:
         try:
-            if self.routes and http.raw_path.startswith(link.PREFIX):
+            if self.routes and http.raw_path == link.ROUTE:
                 return await self.routes.handle(http)
             answer = await self._answer(http)
         except FetchError as error:
@@ -61,7 +61,7 @@ class Handler:
         target = target_of(http.raw_path)
         if http.method == "CONNECT" or target is None:
             raise FetchError("the target must be a path: this is a cache for one origin, not a proxy", 400)
-        if target.startswith(link.ROUTES):
+        if target.startswith(link.RESERVED):
             raise FetchError("this route is for the fleet's own use", 403)
         if sum(len(name) + len(value) for name, value in http.raw_headers) > MAX_HEAD_BYTES:
             raise FetchError(f"a request's fields are limited to {MAX_HEAD_BYTES:,} bytes", 431)
@@ -103,20 +103,18 @@ class Handler:
 
     async def _send(self, http: web.BaseRequest, answer: Answer) -> web.StreamResponse:
         sender, body = Sender(http, answer.status, answer.fields, self.meter), answer.body
-        length = next(
-            (value for name, value in reversed(answer.fields) if name.lower() == "content-length"), None
-        )
+        length = answer.length
         try:
             if http.method == "HEAD" or answer.status in (204, 304):
                 return await sender.finish()
             if length is None:
                 await sender.start()  # A stream of events may be slow to begin.
             while piece := await body.read():
-                if not sender.sent and str(len(piece)) == length:
+                if not sender.sent and len(piece) == length:
                     await body.read()  # Its end, which frees the connection that it came by.
                     return await sender.finish(piece)
                 await sender.write(piece)
-            if length is not None and sender.sent != int(length):
+            if length is not None and sender.sent != length:
                 raise FetchError("the body is not as long as its head said")
             return await sender.finish()
         except Exception as error:
@@ -179,4 +177,6 @@ async def listening(handler: Handler, host: str, port: int, tls: ssl.SSLContext 
         bound = f"[{host}]" if ":" in host else host
         yield f"{'https' if tls else 'http'}://{bound}:{runner.addresses[0][1]}"
     finally:
+        if handler.routes:
+            handler.routes.close()
         await runner.cleanup()

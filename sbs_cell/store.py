@@ -152,11 +152,11 @@ class Store:
                 self._hold_in_memory(loaded)
         return loaded
 
-    async def keep(self, entry: Entry, cut: Cut, start: int, data: bytes, prefetched: bool) -> None:
-        """Offer placement the whole stripes among these bytes, which lie in one chunk."""
+    async def keep(self, entry: Entry, cut: Cut, start: int, data: bytes, prefetched: bool) -> bool:
+        """Offer placement the whole stripes among these bytes of one chunk. True if it now holds any."""
         known = await self.variants(entry.target)
         if all(other.version != entry.version for other in known) or self._unwritten > MOST_UNWRITTEN:
-            return
+            return False
         chunk, inside = divmod(start, CHUNK_BYTES)
         end = inside + len(data)
         first, last = -(-inside // cut.stripe), cut.count if end == cut.size else end // cut.stripe
@@ -166,7 +166,7 @@ class Store:
             self._drop(content)
             old = None
         if first >= last:
-            return
+            return False
         for loser in self.disk.keep(content, cut, (1 << last) - (1 << first), prefetched):
             self._follow_disk(loser)
         new = StripeFile(content, entry.version, cut, self.disk.stripes(content))
@@ -175,6 +175,7 @@ class Store:
                 self._submit(lambda: self._folder.write_entries(entry.key, known))
             view, places = memoryview(data), ((n, n * cut.stripe - inside) for n in numbers(gained))
             self._rewrite(old, new, {n: view[place : place + cut.stripe] for n, place in places})
+        return bool(new.stripes)
 
     def _drop(self, content: str, stripes: int = -1) -> None:
         self.disk.drop(content, stripes)

@@ -1,6 +1,7 @@
 """One body on its way from the origin, shared by all who want its bytes, in bounded memory."""
 
 import asyncio
+import sys
 import time
 from bisect import bisect_right
 from collections.abc import Awaitable, Callable
@@ -15,13 +16,14 @@ PATIENCE = 2.0  # Seconds that a transfer waits, in all, for slow followers whil
 ABANDONED_AFTER = 120.0  # Seconds in which no follower moved.
 
 Opener = Callable[["Transfer"], Awaitable[Body]]
-Keeper = Callable[["Transfer", int, bytes], Awaitable[None]]
+Keeper = Callable[["Transfer", int, bytes], Awaitable[bool]]
 
 
 class Transfer:
     """The bytes of `entry` from `start` to `end`, which is None until a body of unknown length ends.
 
-    `keep` is given what arrived of each chunk. The last chunk is fetched even if every follower has gone.
+    `keep` is given what arrived of each chunk. The last chunk is fetched even if every follower has gone,
+    and so is an object of known length that cannot be fetched in parts, for as long as all of it is kept.
     `waiting` is entered for each wait on the origin.
     """
 
@@ -41,16 +43,21 @@ class Transfer:
         self._starts: list[int] = []
         self._pieces: list[Piece] = []
         self._followers: set[Follower] = set()
-        self._opened = False
+        self._opened, self._all_kept = False, True
         self._failure: FetchError | None = None
         self._progress, self._moved = asyncio.Event(), asyncio.Event()
         self.task = asyncio.create_task(self._run(open_body))
+
+    @property
+    def horizon(self) -> int:
+        """Past this, a new fetch would be quicker, where the origin allows one."""
+        return self.arrived + WINDOW if self.entry.divisible else sys.maxsize
 
     def brings(self, start: int, end: int) -> bool:
         """Whether a follower of this span would get all of it, and without a long wait."""
         reaches = self.end is None or end <= self.end
         sound = not self._failure or self.arrived == self.end
-        return reaches and sound and self.floor <= start <= self.arrived + WINDOW
+        return reaches and sound and self.floor <= start <= self.horizon
 
     def follow(self, start: int, end: int | None) -> "Follower":
         follower = Follower(self, start, end)
@@ -127,7 +134,9 @@ class Transfer:
         while True:
             positions = [follower.position for follower in self._followers if follower.position >= self.floor]
             if not positions:
-                return self.end is not None and self.end - self.arrived <= CHUNK_BYTES
+                self._forget_before(min(self._offered, self.arrived - WINDOW))
+                storing = self.keeps and self._all_kept and not self.entry.divisible
+                return self.end is not None and (storing or self.end - self.arrived <= CHUNK_BYTES)
             slowest, fastest = min(positions), max(positions)
             pace = slowest if self._patience > 0 else fastest
             if self.arrived - pace < WINDOW:
@@ -154,7 +163,7 @@ class Transfer:
             first = max(bisect_right(self._starts, start) - 1, 0)
             placed = zip(self._starts[first:], self._pieces[first:], strict=True)
             parts = [memoryview(piece)[max(start - at, 0) : max(end - at, 0)] for at, piece in placed]
-            await self._keep(self, start, b"".join(parts))
+            self._all_kept &= await self._keep(self, start, b"".join(parts))
 
 
 class Follower:

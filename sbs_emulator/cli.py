@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated
 
 import msgspec
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from precompute.flags import (
     CapacityFlag,
@@ -41,7 +41,7 @@ _BY_HOUR = "A number, or one for each time of day (UTC): 01:00=0,06:30=1."
 def demo(
     output: Annotated[Path | None, Option(help="The folder for the report.  [default: out/demo]")] = None,
 ) -> None:
-    """Solve the game, start real agents, stream requests and swap tables mid-run."""
+    """Run real agents, then real cells over HTTP, and swap their tables mid-run."""
     if output:
         make_folder(output)
     console.exit_on(signal.SIGHUP)  # The agents would outlive it.
@@ -49,8 +49,20 @@ def demo(
         results = demonstration.run_demo(progress)
     print(results.setting(), demonstration.STORY, sep="\n\n", end="\n\n")
     console.print_table(rows := demonstration.comparison(results))
-    opening = [Section("What happened", demonstration.STORY, rows)]
+    print(flush=True)
+    from sbs_emulator.http.demo import run_over_http  # No other command needs aiohttp.
+
+    with console.progress_bar("Playing over HTTP") as progress:
+        real = run_over_http(results.scenario.layout, progress)
+    print(real.story(), end="\n\n")
+    console.print_table(real.comparison())
+    opening = [
+        Section("Over HTTP", real.story(), real.comparison()),
+        Section("Agents beside emulated cells", demonstration.STORY, rows),
+    ]
     _report(output, Path("out/demo"), "Mean-field caching: the demo", results, opening)
+    if real.played.wrong:
+        raise Exit(1)
 
 
 @app.command()

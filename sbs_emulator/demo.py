@@ -21,6 +21,11 @@ Each of the {CELLS} cells ran a real agent process. The agents began on tables t
 their neighbours. Mid-run, with no restart, they were swapped to tables that let cells
 with overlapping coverage hold different parts of the popular contents.
 Savings are net of all that was prefetched, including the burst that follows the swap."""
+_ROWS = {
+    "mfg": "this controller (mfg)",
+    "mfg, no swap": "the same, with no swap",
+    "lru": "ordinary caches (lru)",
+}
 
 
 class _SwappingMidRun(MeanField):
@@ -39,18 +44,18 @@ def run_demo(progress: Progress | None = None) -> Results:
     """Agents start on tables that ignore their neighbours, and are swapped to those that see them."""
     layout = scatter(CELLS, RADIO, seed=1)
     scenario = Scenario(Demand().on(layout), layout, keeps_misses=False, intervals=INTERVALS)
-    tables = tables_for(layout)
-    with running_agents(tables_for(Layout()), CELLS) as clients:
+    tables, first_tables = tables_for(layout), tables_for(Layout())
+    with running_agents(first_tables, CELLS) as clients:
         ours = replay(scenario, _SwappingMidRun(scenario, clients, tables), progress)
-    scores = {"mfg": ours, "lru": replay(scenario, Nearest(scenario))}
+    unswapped = replay(scenario, MeanField.in_process(scenario, first_tables))
+    scores = {"mfg": ours, "mfg, no swap": unswapped, "lru": replay(scenario, Nearest(scenario))}
     return Results("the built-in demand model", scenario, scores, tables, SWAP_AT)
 
 
 def comparison(results: Results) -> list[list[str]]:
     """Net offload either side of the swap. The caches' first filling is left out."""
-    names = {"mfg": "this controller (mfg)", "lru": "ordinary caches (lru)"}
     rows = [["backhaul traffic saved", "before the swap", "after the swap"]]
     for name, score in results.scores.items():
         parts = score.timeline[SWAP_AT // 2 : SWAP_AT], score.timeline[SWAP_AT:]
-        rows.append([names[name], *(f"{total(part).net_offload:.1%}" for part in parts)])
+        rows.append([_ROWS[name], *(f"{total(part).net_offload:.1%}" for part in parts)])
     return rows

@@ -13,7 +13,12 @@ from typer.main import get_command
 from tests.support import ROOT
 
 PUBLIC_MODULES = ["sbs_agent", "sbs_agent.feeds", "precompute", "sbs_emulator"]
-COMMANDS = {"sbs-agent": "sbs_agent", "sbs-precompute": "precompute", "sbs-emulate": "sbs_emulator"}
+COMMANDS = {
+    "sbs-agent": "sbs_agent",
+    "sbs-cell": "sbs_cell",
+    "sbs-precompute": "precompute",
+    "sbs-emulate": "sbs_emulator",
+}
 
 
 def imported_by(folder):
@@ -26,8 +31,8 @@ def imported_by(folder):
 @pytest.mark.parametrize(
     ("folder", "barred"),
     [
-        ("sbs_agent", "precompute|sbs_emulator|benchmarks|scipy|matplotlib|libcachesim"),
-        ("precompute", "sbs_emulator|benchmarks|libcachesim"),
+        ("sbs_agent", "sbs_cell|precompute|sbs_emulator|benchmarks|scipy|matplotlib|libcachesim"),
+        ("precompute", "sbs_cell|sbs_emulator|benchmarks|libcachesim"),
         ("sbs_emulator", "benchmarks"),
         ("sbs_agent/control", "asyncio|datetime|logging|os|pathlib|socket|structlog|time|zmq"),
         ("sbs_agent/control", r"sbs_agent\.(client|feeds|files|service|wire)"),
@@ -37,6 +42,19 @@ def test_imports_run_one_way(folder, barred):
     names = imported_by(folder)
     assert "numpy" in names
     assert not [name for name in names if re.match(rf"({barred})\b", name)]
+
+
+def test_the_cell_needs_no_solver_and_its_rules_do_no_io():
+    assert "aiohttp" in imported_by("sbs_cell")
+    assert not [name for name in imported_by("sbs_cell") if re.match("precompute|sbs_emulator|scipy", name)]
+    code = "import sys, sbs_cell.answers, sbs_cell.rules, sbs_cell.placement; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"aiohttp", "asyncio", "zmq"}.intersection(loaded)
+
+
+def test_an_agent_loads_no_http():
+    code = "import sys, sbs_agent.cli; from sbs_agent import *; print(*sys.modules)"
+    assert "aiohttp" not in subprocess.check_output([sys.executable, "-c", code], text=True).split()
 
 
 def test_an_embedded_controller_loads_no_sockets():

@@ -61,7 +61,7 @@ class Got:
 
     @property
     def hit(self):
-        return "; hit" in self.headers.getall("Cache-Status")[-1]
+        return "; hit" in self.headers.get("Cache-Status", "")
 
 
 class Node:

@@ -250,3 +250,59 @@ async def test_a_download_that_breaks_is_finished_or_cut_but_never_mixed(front, 
             cut = True
     assert (cut, len(body) < BIG) == (changes, changes)
     assert body == data[: len(body)]
+
+
+@pytest.mark.parametrize("lacks", PLAIN_ORIGINS[:2], ids=str)
+async def test_stepping_through_an_object_that_cannot_be_cut_fetches_it_once(front, origin, lacks):
+    size = 6 * CHUNK_BYTES
+    data = origin.add("/a", size, **lacks)
+    for start in range(0, size, 1_500_000):
+        got = await front.get("/a", Range=f"bytes={start}-{start + 999}")
+        assert (got.status, got.body) == (206, data[start : start + 1000])
+    assert origin.sent <= size + SMALL_BYTES
+
+
+async def test_a_gap_that_the_origin_now_calls_private_is_not_shared(front, origin):
+    origin.add("/a", 200_000)
+    await front.get("/a", Range="bytes=0-9")
+    origin.add("/a", 200_000, "private")
+    assert (await front.get("/a")).headers["Cache-Control"] == "private"
+
+
+async def test_a_304_that_forbids_storing_ends_the_entry(front, origin):
+    origin.add("/a", 100, "max-age=60", STALE)
+    await front.get("/a")
+    origin.add("/a", 100, "private")
+    await front.get("/a")
+    assert not (await front.get("/a", Cache_Control="max-stale")).hit
+
+
+async def test_authorised_requests_do_not_queue_behind_each_other(front, origin):
+    everyone = asyncio.Barrier(3)
+
+    async def meet(_):
+        await everyone.wait()
+        return web.Response()
+
+    origin.script["/a"] = meet
+    replies = await asyncio.gather(*(front.get("/a", Authorization=f"user {n}") for n in range(3)))
+    assert [got.status for got in replies] == [200] * 3
+
+
+async def test_a_write_whose_user_hangs_up_still_invalidates(front, origin):
+    origin.add("/a", 100)
+    await front.get("/a")
+    reached = asyncio.Event()
+
+    async def hang(_):
+        reached.set()
+        await asyncio.Event().wait()
+
+    origin.script["/a"] = hang
+    put = asyncio.create_task(front.get("/a", "PUT", b"new"))
+    await reached.wait()
+    put.cancel()
+    await until(lambda: origin.seen[-1].transport is None)
+    origin.script.clear()
+    new = origin.add("/a", 100, version=1)
+    assert (await front.get("/a")).body == new

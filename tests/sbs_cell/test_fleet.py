@@ -85,6 +85,7 @@ async def test_a_dead_cell_is_left_out_and_taken_back(rig, origin):
     [
         ("max-age=600", {}, True),
         ("max-age=600", {}, False),
+        ("max-age=600", {"validated": False, "sized": False}, True),
         ("no-store", {"validated": False, "sized": False}, False),
     ],
 )
@@ -96,7 +97,7 @@ async def test_a_cell_that_fails_mid_reply_does_not_cut_it(
     if warm:
         await gateway.get("/a")
     failing = cells["a"]
-    if control == "no-store":  # It comes by one cell alone.
+    if options:  # It comes by one cell alone.
         await gateway.get("/a", "HEAD")
         failing = max(cells.values(), key=lambda cell: cell.counters["origin_requests"])
     failing.wire.fault, failing.wire.after = fault, 400_000

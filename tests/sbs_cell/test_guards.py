@@ -3,12 +3,13 @@
 import asyncio
 import ssl
 
+import aiohttp
 import pytest
 from yarl import URL
 
 from sbs_agent.feeds import Trace
 from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN
-from sbs_cell import sending, server
+from sbs_cell import link, sending, server
 from sbs_cell.service import Listener
 from sbs_emulator.http.origin import Item
 from tests.sbs_cell.rig import WatchedOrigin, certificate, until
@@ -63,12 +64,14 @@ async def test_the_fleets_routes_need_its_token_which_goes_no_further(rig, capsy
     cells, _ = await rig.fleet()
     gateway = await rig.gateway(access_log=rig.folder / "access.log")
     peer, purge = rig.plan.token(PEER_TOKEN), rig.plan.token(PURGE_TOKEN)
-    for name in ("look", "ask", "read", "invalidate", "purge"):
-        for fields in ({}, {"SBS_Token": purge}):
-            assert (await cells["a"].get(f"/.sbs/v1/{name}", "POST", b"\0\0\0\1\x80", **fields)).status == 403
-        assert (await gateway.get(f"/.sbs/v1/{name}", "POST", b"\0\0\0\1\x80", SBS_Token=peer)).status == 403
-    assert (await cells["a"].get("/.sbs/v1/look", "POST", b"\0\0\0\1\x80", SBS_Token=peer)).status == 200
-    assert (await cells["a"].get("/.sbs/v1/look", "POST", b"\0\0\0\1\xc1", SBS_Token=peer)).status == 400
+    for node, token in ((cells["a"], ""), (cells["a"], purge), (gateway, peer)):
+        with pytest.raises(aiohttp.WSServerHandshakeError, match="403"):
+            await rig.session.ws_connect(node.url + link.ROUTE, headers={"SBS-Token": token})
+    async with rig.session.ws_connect(cells["a"].url + link.ROUTE, headers={"SBS-Token": peer}) as socket:
+        await socket.send_bytes(link.encode(link.Call("ask", target="@elsewhere.test/")))
+        assert "not a path" in await socket.receive_str()
+        await socket.send_bytes(link.encode(link.Call("purge", token=peer)))
+        assert "not the purge token" in await socket.receive_str()
     assert not rig.origin.seen
     rig.origin.add("/a", 100_000)
     await gateway.get("/a", SBS_Token=peer)
@@ -138,3 +141,14 @@ async def test_tls_is_served_and_the_origins_is_verified(rig, trusted):
         body = await response.read()
     assert cell.url.startswith("https://")
     assert body == data if trusted else response.status == 502 and b"certificate" in body
+
+
+async def test_a_redirect_from_a_cells_address_is_not_followed(rig):
+    cells, gateway = await rig.fleet("a")
+    await cells["a"].stop()
+    impostor = WatchedOrigin()
+    impostor.reply(link.ROUTE, 302, Location=f"{rig.origin_url}/elsewhere")
+    await rig.stack.enter_async_context(impostor.serving(URL(cells["a"].url).port))
+    assert (await gateway.get("/a")).status == 502
+    assert impostor.seen
+    assert not rig.origin.seen

@@ -121,7 +121,7 @@ async def test_what_cannot_be_stored_is_not_prefetched_at_every_tick(rig, origin
     origin.add("/no-longer", SIZE, "private")
     asked = len(origin.seen)
     cell.decide()
-    await until(lambda: cell.counters["prefetched_bytes"])
+    await until(lambda: origin.seen[asked:])
     for _ in range(10):
         cell.decide()
         await cell.get("/no-longer", "HEAD")

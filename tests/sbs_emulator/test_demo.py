@@ -23,12 +23,16 @@ def start_demo(folder):
     return process, agents
 
 
-def test_the_demo_beats_lru_and_gains_from_the_swap(tmp_path):
+def test_the_demo_beats_lru_in_the_emulator_and_over_http(tmp_path):
     process, agents = start_demo(tmp_path)
     output, errors = process.communicate(timeout=10 * PATIENCE)
     assert process.returncode == 0, errors
-    ours_before, ours_after, _, lru_after = map(float, re.findall(r"([\d.]+)%", output))
-    assert ours_after > max(ours_before + 3, lru_after + 10)
+    shares = [float(share) for share in re.findall(r"([\d.]+)%", output)]
+    before, after, unswapped_before, unswapped_after, _, lru_after, _, lru_over_http, cells = shares
+    assert before == unswapped_before
+    assert after > max(unswapped_after, lru_after + 10)
+    assert cells > lru_over_http + 10
+    assert "every byte was right" in output
     assert (tmp_path / "out/demo/report.html").read_text().count("<img") == 4
     assert json.loads((tmp_path / "out/demo/report.json").read_text())["cells"] == 8
     assert not any(agent.is_running() for agent in agents)
