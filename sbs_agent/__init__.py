@@ -8,6 +8,7 @@ __all__ = [
     "Amounts",
     "Client",
     "Controller",
+    "Counts",
     "Decision",
     "Estimate",
     "InputError",
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from sbs_agent.control.controller import Controller, Settings
     from sbs_agent.control.observations import (
         Amounts,
+        Counts,
         Decision,
         Estimate,
         Popularity,

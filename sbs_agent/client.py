@@ -9,7 +9,17 @@ import msgspec
 import zmq
 
 from sbs_agent import endpoints, keys
-from sbs_agent.control.observations import ContentId, Decision, Estimate, Query, Report, Requests, Tick
+from sbs_agent.control.observations import (
+    ContentId,
+    Counts,
+    Decision,
+    Estimate,
+    Query,
+    Report,
+    Requests,
+    Share,
+    Tick,
+)
 from sbs_agent.errors import InputError, NoAnswerError
 from sbs_agent.files import PathLike, read_limited
 from sbs_agent.tables import Tables
@@ -68,6 +78,14 @@ class Client:
 
     def query(self, ids: Sequence[ContentId]) -> Estimate:
         return msgspec.convert(self._ask(Query(ids)), Estimate)
+
+    def share(self, limit: int = 1000) -> Counts:
+        """The cell's requests since this was last asked, for at most `limit` contents."""
+        return msgspec.convert(self._ask(Share(limit)), Counts)
+
+    def observe_fleet(self, counts: Counts) -> None:
+        """Give the agent the sum of what all cells shared."""
+        self._ask(counts)
 
     def status(self) -> dict[str, Any]:
         return self._ask(Status())

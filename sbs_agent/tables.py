@@ -18,6 +18,7 @@ FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 2**29
 MAX_OFFLOAD_NODES = 2**20
 _TINY, _HUGE = 1e-30, 1e30
+_SHARE = msgspec.Meta(ge=0, le=1)
 
 Positive = Annotated[float, msgspec.Meta(ge=_TINY, le=_HUGE)]
 NonNegative = Annotated[float, msgspec.Meta(ge=0, le=_HUGE)]
@@ -83,6 +84,15 @@ class Tables:
 
     def save(self, path: PathLike) -> None:
         write_atomically(path, self.data)
+
+    @property
+    def cells_in_range(self) -> float:
+        """How many cells hear one request, on average, in the layout that these tables were solved for."""
+        try:
+            coverage = msgspec.convert(self.header.config.get("coverage"), list[Annotated[float, _SHARE]])
+        except msgspec.ValidationError:
+            return 1.0
+        return max(sum(cells * share for cells, share in enumerate(coverage, 1)), 1.0)
 
     def p_star(self, game: int) -> Floats:
         """One game's prefetch rate at the nominal radio rate, over (t, x, q)."""

@@ -87,6 +87,9 @@ def replay(
         Delivery | None, Option(help="How the parts in range add up. sbs-cell is striped.  [default: coded]")
     ] = None,
     one_cell: Annotated[bool, Option("--one-cell", help="The same as --delivery one-cell.")] = False,
+    share_every: Annotated[
+        int | None, Option(min=1, metavar="INTERVALS", help="Exchange the cells' counts so often.")
+    ] = None,
     backhaul: Annotated[
         str | None, Option(help=f"Bytes a second that a cell may prefetch. {_BY_HOUR}")
     ] = None,
@@ -122,6 +125,7 @@ def replay(
             delivery=delivery,
             overwrites=overwrites,
             intervals=intervals,
+            share_every=share_every,
             backhaul=None if backhaul is None else parse_by_hour("--backhaul", backhaul),
             prefetch_price=parse_by_hour("--prefetch-price", prefetch_price),
         )

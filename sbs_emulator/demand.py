@@ -10,13 +10,16 @@ import math
 import random
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Annotated
+from itertools import repeat
+from typing import Annotated, Literal
 
+import numpy as np
 from msgspec import Meta
 
 from precompute.layout import Layout
 from sbs_agent.control.observations import Checked
 from sbs_agent.feeds import Request
+from sbs_emulator.workloads import KINDS
 
 
 class Restaurant:
@@ -74,6 +77,7 @@ class Demand(Checked, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A seeded model of demand. `period` is in seconds; `reversion` and `volatility` count in periods.
 
     `sharing` of the requests follow one taste common to all cells, and the rest their nearest cell's own.
+    A `kind` other than the paper's uses only `requests`, `periods`, `period` and `seed`.
     """
 
     requests: Annotated[int, Meta(ge=1, le=10**7)] = 60_000
@@ -85,6 +89,7 @@ class Demand(Checked, frozen=True, kw_only=True, forbid_unknown_fields=True):
     volatility: Annotated[float, Meta(ge=0, le=1e3)] = 0.3
     sharing: Annotated[float, Meta(ge=0, le=1)] = 0.9
     seed: Annotated[int, Meta(ge=0)] = 0
+    kind: Literal["paper", "news", "videos", "tastes"] = "paper"
 
     def on(self, layout: Layout) -> "_Stream":
         """The requests at this layout's spots. Every pass over them gives the same."""
@@ -96,6 +101,14 @@ class _Stream:
         self._demand, self._layout = demand, layout
 
     def __iter__(self) -> Iterator[Request]:
+        demand = self._demand
+        if demand.kind == "paper":
+            return self._by_the_paper()
+        rng = np.random.default_rng(demand.seed)
+        times, contents, spots = KINDS[demand.kind](rng, demand.requests, demand.periods, self._layout)
+        return map(Request, (times * demand.period).tolist(), contents.tolist(), spots.tolist(), repeat(None))
+
+    def _by_the_paper(self) -> Iterator[Request]:
         demand, spots, common = self._demand, self._layout.spots, self._layout.cells
         rng = random.Random(demand.seed)
         swings = Swings(demand.reversion, demand.volatility, rng)

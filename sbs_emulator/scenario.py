@@ -48,6 +48,7 @@ class Scenario:
     `real_sizes` every content is 1 byte. With them it is the largest size that the source gives it.
     `delivery` is "coded" (the default), "striped" or "one-cell", which `coded=False` also spells.
     With `overwrites` our cells keep discards until they need the space, as striped ones always do.
+    Every `share_every` intervals, the cells exchange their counts of requests.
     `backhaul` and `prefetch_price` are numbers, or map hours of the day (UTC) to the value from then on.
     """
 
@@ -66,12 +67,16 @@ class Scenario:
         prefetch_price: ByHour = 1.0,
         delivery: str | None = None,
         overwrites: bool = False,
+        share_every: int | None = None,
     ) -> None:
         if iter(source) is source:
             raise InputError("the requests are read more than once: give a list or a Trace, not an iterator")
         check_capacity(capacity, share)
         if intervals < 1:
             raise InputError("`intervals` must be 1 or more")
+        if share_every is not None and share_every < 1:
+            raise InputError("`share_every` must be 1 or more")
+        self.share_every = share_every
         self._backhaul = None if backhaul is None else Daily("backhaul", backhaul)
         self._price = Daily("prefetch price", prefetch_price)
         if overwrites and not keeps_misses:

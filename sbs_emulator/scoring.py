@@ -114,6 +114,9 @@ def _prefetch(policy: Policy, interval: Interval, scenario: Scenario) -> float:
         budget = interval.backhaul * interval.dt * scenario.layout.cells
         if fetched > budget * (1 + SLACK):
             raise RuntimeError(f"{type(policy).__name__} prefetched {fetched:g} bytes, past {budget:g}")
+    if scenario.share_every and interval.number % scenario.share_every == 0:
+        exchanged = policy.on_exchange()
+        fetched += exchanged * scenario.real_sizes  # Against contents of size 1, bytes mean nothing.
     return fetched
 
 

@@ -116,9 +116,7 @@ def _load_state(state: StateFolder, path: Path, data: bytes) -> Controller | Non
     if path.name == TABLES_FILE:
         if loaded := state.load_tables():
             return Controller(loaded.active, SETTINGS)
-    elif memory := state.load_tracker(SETTINGS.forgetting):
-        controller = Controller(offload_tables(), SETTINGS)
-        controller._recall(memory)
+    elif controller := state.load_controller(offload_tables(), SETTINGS):
         return controller
     (aside,) = path.parent.glob("*damaged*")
     if aside.read_bytes() != data:

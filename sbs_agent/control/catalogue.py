@@ -9,8 +9,8 @@ import numpy as np
 from sbs_agent.arrays import Array, Flags, Floats, Indices
 from sbs_agent.control.observations import ContentId
 
-_DEFAULTS = {"size": 1.0, "counts": 0.0, "places": -1}
-_WORKING_COLUMNS = 6  # Those of `Catalogue` that are indexed by place.
+_DEFAULTS = {"size": 1.0, "counts": 0.0, "unshared": 0.0, "places": -1}
+_WORKING_COLUMNS = 7  # Those of `Catalogue` that are indexed by place.
 
 
 class Catalogue:
@@ -27,12 +27,14 @@ class Catalogue:
     missed: Floats
     window: Floats  # Discarded, but kept by an overwriting cell until it needs the space.
     ghosts: Floats  # Lately overwritten.
+    wished: Floats  # What would have been prefetched, had prefetching been paying.
 
-    def __init__(self, memories: int) -> None:
+    def __init__(self, timescales: int) -> None:
         self.ids: list[ContentId] = []
         self.id_characters = 0
         self.size: Floats = np.empty(0)
-        self.counts: Floats = np.empty((0, memories))
+        self.counts: Floats = np.empty((0, timescales))
+        self.unshared: Array = np.empty(0, np.float32)  # Requests since the fleet last read them.
         self.places: Array = np.empty(0, np.int32)
         self._slots: defaultdict[ContentId, int] = defaultdict(itertools.count().__next__)
         self._set_active(np.empty(0, np.intp), np.empty((_WORKING_COLUMNS, 0)))
@@ -90,12 +92,15 @@ class Catalogue:
         self._slots = defaultdict(itertools.count().__next__)
         self.enrol(ids)
 
+    def add_timescales(self, count: int) -> None:
+        self.counts = np.hstack([self.counts, np.zeros((len(self.counts), count))])
+
     def names(self, places: Indices) -> list[ContentId]:
         return list(map(self.ids.__getitem__, self.active[places].tolist()))
 
     def _set_active(self, active: Indices, working: Floats) -> None:
         self.active, self._working = active, working
-        self.held, self.expected, self.heard, self.missed, self.window, self.ghosts = working[
+        self.held, self.expected, self.heard, self.missed, self.window, self.ghosts, self.wished = working[
             :, : len(active)
         ]
 

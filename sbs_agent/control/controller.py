@@ -2,35 +2,38 @@
 
 import math
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Self
 
 import numpy as np
 from msgspec import Meta
 from msgspec.structs import force_setattr
 
-from sbs_agent.arrays import Floats, Indices
+from sbs_agent.arrays import Flags, Floats, Indices
 from sbs_agent.control import pruning
 from sbs_agent.control.horizon import HorizonPlanner
-from sbs_agent.control.memory import Memory
 from sbs_agent.control.observations import (
+    MAX_AMOUNT,
     MAX_LIST_LENGTH,
     Amount,
     Amounts,
     Checked,
     ContentId,
+    Counts,
     Decision,
     Duration,
     Estimate,
-    Interval,
     Popularity,
     Query,
     Report,
     Requests,
+    Share,
     Storage,
     Tick,
+    Timing,
 )
 from sbs_agent.control.offload import OffloadPlanner, Reserve
-from sbs_agent.control.plan import Outcome, Situation
+from sbs_agent.control.plan import CellState, Feedback, Planner
+from sbs_agent.control.state import Snapshot, State
 from sbs_agent.control.tracker import Forecast, Tracker
 from sbs_agent.errors import InputError
 from sbs_agent.tables import Tables
@@ -64,7 +67,7 @@ class Controller:
         self._reported = False  # Since the last decision.
         self._missed_known = False  # For every request since then.
         self._disk_use, self._last_dt = (0.0, 0.0), 0.0
-        self._recall(Memory(Tracker(self._settings.forgetting)))
+        self._adopt(State(Tracker(self._settings.forgetting)))
 
     @property
     def settings(self) -> Settings:
@@ -81,17 +84,53 @@ class Controller:
     @property
     def seq(self) -> int | None:
         """The number of the last decision."""
-        return self._memory.decision.seq if self._memory.decision else None
+        return self._state.decision.seq if self._state.decision else None
+
+    @property
+    def run(self) -> ContentId | None:
+        """The `run` of the last tick that had one."""
+        return self._state.run
+
+    @property
+    def time(self) -> float | None:
+        """The `time` of the last decision."""
+        return self._state.time
+
+    @property
+    def disk(self) -> tuple[float, float]:
+        """The bytes held and the capacity, as last reported."""
+        return self._disk_use
+
+    @property
+    def marks(self) -> dict[str, int]:
+        """Yours to fill: how far each of your input streams has been applied. It is saved with the counts."""
+        return self._state.marks
+
+    def snapshot(self) -> Snapshot:
+        """All that has been learned. `snapshot().to_bytes()` is what `restore` takes."""
+        return Snapshot(self._state)
+
+    @classmethod
+    def restore(cls, data: bytes, tables: Tables, settings: Settings | None = None) -> Self:
+        """A controller that goes on from a snapshot's bytes. Its first report of storage must be a full one.
+
+        Raises:
+            InputError: The bytes are damaged, or of a later format.
+        """
+        controller = cls(tables, settings)
+        controller._adopt(State.from_bytes(data, controller.settings.forgetting))
+        return controller
 
     def swap(self, tables: Tables) -> None:
         """Use these tables from the next decision on. The tracker keeps its memory."""
         header = tables.header
-        self._planner = (
+        self._planner: Planner = (
             HorizonPlanner(tables, self._settings.period)
             if header.objective == "paper"
-            else OffloadPlanner(tables, self._memory, self._reserve())
+            else OffloadPlanner(tables, self._state, self._reserve())
         )
         self._tables = tables
+        self._times_heard = tables.cells_in_range
         self._tracker.theta, self._tracker.nu = header.theta, header.nu
         self._listed = [game.id for game in header.games[: header.listed]]
         self._catalogue.activate(self._catalogue.enrol(self._listed))
@@ -108,6 +147,34 @@ class Controller:
             self._missed_known = False
         self._forget_excess()
 
+    def share(self, limit: int = 1000) -> Counts:
+        """The requests of the intervals decided since the last call, for at most `limit` contents."""
+        catalogue, limit = self._catalogue, Share(limit).limit
+        slots = catalogue.unshared[: len(catalogue)].nonzero()[0]
+        counts = catalogue.unshared[slots].astype(float)
+        catalogue.unshared[slots] = 0.0
+        top = np.argsort(-counts, kind="stable")[:limit]
+        sizes = catalogue.size[slots[top]]
+        return Counts(
+            [catalogue.ids[slot] for slot in slots[top].tolist()],
+            counts[top].tolist(),
+            None if (sizes == 1).all() else sizes.tolist(),
+            min(float(counts.sum()), MAX_AMOUNT),
+        )
+
+    def observe_fleet(self, counts: Counts) -> None:
+        """Learn from the sum of what all cells shared, this one included, since the last such call."""
+        amounts = _floats(counts.counts) / self._times_heard
+        total = max(float(amounts.sum()), (counts.total or 0.0) / self._times_heard)
+        if total:
+            catalogue = self._catalogue
+            known, slots = len(catalogue), catalogue.enrol(counts.ids)
+            if counts.sizes is not None:  # The cell's own word on a size stands.
+                self._set_sizes(slots, counts.sizes, where=slots >= known)
+            catalogue.activate(slots)
+            self._tracker.hear_fleet(slots, amounts, total)
+            self._forget_excess()
+
     def report(self, report: Report) -> None:
         """Take in the state of the cell, for the next decision."""
         storage, catalogue = report.storage, self._catalogue
@@ -119,9 +186,9 @@ class Controller:
         catalogue.held[places] = np.minimum(np.maximum(_floats(storage.held), 0), 1)
         self._disk_use = float(catalogue.held @ catalogue.size.take(catalogue.active)), storage.capacity
         if report.rate is not None:
-            self._memory.rate = report.rate
+            self._state.rate = report.rate
         elif report.sinr_db is not None:
-            self._memory.rate = math.log1p(10 ** (report.sinr_db / 10))
+            self._state.rate = math.log1p(10 ** (report.sinr_db / 10))
         self._report, self._probe, self._reported = report, report.popularity or self._probe, True
         if report.requests:
             self.observe(report.requests)
@@ -130,23 +197,23 @@ class Controller:
 
     def decide(self, time: float, dt: float) -> Decision:
         """Decide for the `dt` seconds from `time`. With no new report, earlier decisions count as done."""
-        interval = Interval(time, dt)
+        interval = Timing(time, dt)
         return self._decide((self.seq or 0) + 1, interval.time, interval.dt)
 
     def tick(self, tick: Tick) -> Decision:
         """Report and decide in one step. A repeated `seq` gets the same decision and counts nothing."""
-        new_run = tick.run is not None and tick.run != self._memory.run
-        if self._memory.decision and not new_run:
-            if tick.seq == self._memory.decision.seq:
-                return self._memory.decision
-            if tick.seq < self._memory.decision.seq:
+        new_run = tick.run is not None and tick.run != self._state.run
+        if self._state.decision and not new_run:
+            if tick.seq == self._state.decision.seq:
+                return self._state.decision
+            if tick.seq < self._state.decision.seq:
                 raise InputError(
                     f"`seq` {tick.seq} is older than the last, {self.seq}: send a new `run` to start again",
                     "stale_seq",
                 )
         self.report(tick)
         if new_run:
-            self._memory.run, self._memory.time = tick.run, None
+            self._state.run, self._state.time = tick.run, None
         return self._decide(tick.seq, tick.time, tick.dt)
 
     def query(self, ids: Sequence[ContentId]) -> Estimate:
@@ -159,14 +226,14 @@ class Controller:
         mean[known], x[known] = forecast.mean, forecast.x
         return Estimate(mean.tolist(), x.tolist(), self._tracker.unseen())
 
-    def _recall(self, memory: Memory) -> None:
-        self._memory, self._tracker, self._catalogue = memory, memory.tracker, memory.tracker.catalogue
+    def _adopt(self, state: State) -> None:
+        self._state, self._tracker, self._catalogue = state, state.tracker, state.tracker.catalogue
         self.swap(self._tables)
 
     def _reserve(self) -> Reserve | None:
         if self._settings.overwrites:
-            return self._memory.window
-        return self._memory.room if self._settings.keeps_misses else None
+            return self._state.window
+        return self._state.headroom if self._settings.keeps_misses else None
 
     def _decide(self, seq: int, time: float, dt: float) -> Decision:
         report, catalogue = self._report, self._catalogue
@@ -176,49 +243,47 @@ class Controller:
         probed = catalogue.activate(catalogue.enrol(probe.ids)) if probe else None
         active = catalogue.active
         missed = catalogue.missed if self._missed_known else None
-        outcome = Outcome(
+        feedback = Feedback(
             catalogue.expected,
             catalogue.heard.copy(),
             missed,
             self._reported,
             catalogue.window,
             catalogue.ghosts,
+            catalogue.wished,
         )
-        elapsed = dt if self._memory.time is None or time <= self._memory.time else time - self._memory.time
-        horizons = self._planner.horizons if isinstance(self._planner, OffloadPlanner) else (0.0, 0.0)
+        elapsed = dt if self._state.time is None or time <= self._state.time else time - self._state.time
         # One short interval must not make the time before it count as many.
         intervals, self._last_dt = elapsed / max(dt, self._last_dt), dt
-        forecast = self._tracker.close_interval(intervals, horizons)
+        forecast = self._tracker.close_interval(intervals, self._planner.horizons)
         self._share_unseen(forecast, active)
         if probe:
             forecast.x[probed], forecast.evidence[probed] = np.clip(probe.x, 0, 1), PROBE_EVIDENCE
             np.copyto(forecast.mean, forecast.x, where=forecast.mean == 0)
-        situation = Situation(
+        cell = CellState(
             forecast,
             held=(catalogue.held if self._reported else catalogue.expected).copy(),
             size=catalogue.size.take(active),
             capacity=report.storage.capacity,
             budget=math.inf if report.backhaul is None else report.backhaul * dt,
-            rate=self._tables.header.rate if self._memory.rate is None else self._memory.rate,
+            rate=self._tables.header.rate if self._state.rate is None else self._state.rate,
+            price=self._settings.prefetch_price if report.prefetch_price is None else report.prefetch_price,
+            time=time,
+            dt=dt,
+            listed=catalogue.places[catalogue.find(self._listed)],
             whole_up_to=report.storage.whole_up_to,
         )
-        if isinstance(self._planner, HorizonPlanner):
-            games = np.full(len(active), -1)
-            games[catalogue.places[catalogue.find(self._listed)]] = range(len(self._listed))
-            discard, prefetch = self._planner.plan(situation, games, time, dt)
-        else:
-            price = self._settings.prefetch_price if report.prefetch_price is None else report.prefetch_price
-            discard, prefetch = self._planner.plan(situation, outcome, price)
-        catalogue.expected[:] = np.maximum(situation.held - discard, 0) + prefetch
+        discard, prefetch = self._planner.plan(cell, feedback)
+        catalogue.expected[:] = np.maximum(cell.held - discard, 0) + prefetch
         catalogue.window[:] = discard
         catalogue.missed.fill(0.0)
-        self._memory.time, self._reported, self._missed_known = time, False, True
-        self._memory.decision = Decision(
+        self._state.time, self._reported, self._missed_known = time, False, True
+        self._state.decision = Decision(
             seq, self._tables.digest, self._amounts(prefetch), self._amounts(discard)
         )
-        pruning.rest_hopeless(self._tracker, self._listed, situation)
+        pruning.deactivate_cold(self._tracker, self._listed, cell)
         self._forget_excess()
-        return self._memory.decision
+        return self._state.decision
 
     def _amounts(self, fractions: Floats) -> Amounts:
         chosen = fractions.nonzero()[0]
@@ -227,10 +292,13 @@ class Controller:
     def _activate(self, contents: Requests | Storage) -> Indices:
         slots = self._catalogue.enrol(contents.ids)
         if contents.sizes is not None:
-            sizes = np.array(contents.sizes, float)
-            given = ~np.isnan(sizes)
-            self._catalogue.size[slots[given]] = sizes[given]
+            self._set_sizes(slots, contents.sizes)
         return self._catalogue.activate(slots)
+
+    def _set_sizes(self, slots: Indices, sizes: Sequence[float | None], where: Flags | bool = True) -> None:
+        values = np.array(sizes, float)
+        given = ~np.isnan(values) & where
+        self._catalogue.size[slots[given]] = values[given]
 
     def _check_partial(self, storage: Storage) -> None:
         if self._report is None:

@@ -4,16 +4,18 @@ import math
 
 import numpy as np
 
-from sbs_agent.arrays import Floats, Indices
+from sbs_agent.arrays import Floats
 from sbs_agent.control.law import barrier_price, download_rate
-from sbs_agent.control.plan import Situation, enforce
+from sbs_agent.control.plan import CellState, Feedback, enforce
 from sbs_agent.tables import Tables
 
-STEPS_PER_PERIOD = 64
-MAX_STEPS = 128
+STEPS_PER_PERIOD = 64  # About as fine as the solver's own steps.
+MAX_STEPS = 128  # Bounds a tick that spans many periods.
 
 
 class HorizonPlanner:
+    horizons = 0.0, 0.0  # The game itself models how x moves.
+
     def __init__(self, tables: Tables, period: float) -> None:
         self._tables, self._period = tables, period
         games, self._listed = tables.header.games, tables.header.listed
@@ -22,11 +24,11 @@ class HorizonPlanner:
         means = np.array([game.mean_popularity for game in games[self._listed :]])
         self._class_edges = np.sqrt(means[:-1] * means[1:])
 
-    def plan(self, situation: Situation, listed: Indices, time: float, dt: float) -> tuple[Floats, Floats]:
-        """The fractions to discard and prefetch. `listed` is each content's own game, or -1."""
-        tables, header, x = self._tables, self._tables.header, situation.forecast.x
-        games = self._listed + np.searchsorted(self._class_edges, situation.forecast.mean)
-        games = np.where(listed >= 0, listed, games)
+    def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
+        time, dt = cell.time, cell.dt
+        tables, header, x = self._tables, self._tables.header, cell.forecast.x
+        games = self._listed + np.searchsorted(self._class_edges, cell.forecast.mean)
+        games[cell.listed] = range(self._listed)
         has_table = games < len(self._size)
         games *= has_table
         size, storage = (np.where(has_table, sizes[games], 1.0) for sizes in (self._size, self._storage))
@@ -34,23 +36,23 @@ class HorizonPlanner:
         start, span = horizon * (time % self._period) / self._period, horizon * dt / self._period
         # The live backhaul, in the game's units. The tables say nothing of more than the nominal one.
         with np.errstate(over="ignore"):
-            live = situation.budget / span * size / np.maximum(situation.size, 1e-30)
+            live = cell.budget / span * size / np.maximum(cell.size, 1e-30)
         backhaul = np.minimum(live, header.backhaul)
         most = np.minimum(storage / size, 1.0)
         steps = min(math.ceil(STEPS_PER_PERIOD * dt / self._period), MAX_STEPS)
         step = span / steps
-        held, prefetch, shed = situation.held, np.zeros_like(x), header.discard_rate * step / size
+        held, prefetch, shed = cell.held, np.zeros_like(x), header.discard_rate * step / size
         for n in range(steps):
             t = (start + (n + 0.5) * step) % horizon
             v_q, overlap = tables.look_up(games, t, x, 1 - held * size / storage)
-            price = barrier_price(overlap, situation.rate, x)
+            price = barrier_price(overlap, cell.rate, x)
             p_star = np.minimum(download_rate(backhaul, price, v_q) / size, 1.0) * has_table
             gained = np.clip(most - held + shed, 0, p_star * step)
             prefetch += gained
             held = np.maximum(held + gained - shed, 0.0)
         if dt > self._period:  # Most bytes would come and go within the interval, and serve nobody.
-            prefetch = np.maximum(held - situation.held, 0)
+            prefetch = np.maximum(held - cell.held, 0)
         # A decision discards first, so it cannot discard what it has yet to fetch.
-        discard = np.clip(situation.held + prefetch - held, 0, situation.held)
-        prefetch = np.minimum(prefetch, np.maximum(most - situation.held + discard, 0))
-        return enforce(situation, discard, prefetch, x * v_q)
+        discard = np.clip(cell.held + prefetch - held, 0, cell.held)
+        prefetch = np.minimum(prefetch, np.maximum(most - cell.held + discard, 0))
+        return enforce(cell, discard, prefetch, x * v_q)

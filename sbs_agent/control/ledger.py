@@ -3,30 +3,51 @@
 from typing import Annotated
 
 import msgspec
+import numpy as np
 
-from sbs_agent.control.plan import Outcome, Situation
+from sbs_agent.arrays import Floats
+from sbs_agent.control.plan import CellState, Feedback
 
-DEBT_MARKUP = 10.0
+# The share of the requested bytes that may be won or lost before it counts. Twice this is under 0.1%.
+STAKE = 0.0003
+PROOF = 5.0  # Hits that a trial must clear beyond its cost, so that one lucky burst does not pass it.
+
+_Bytes = Annotated[float, msgspec.Meta(ge=-1e100, le=1e100)]  # Checked when saved state is read.
 
 
 class Ledger(msgspec.Struct):
-    """Bytes served from the disk, less the price of those prefetched.
+    """The `balance` of bytes served from the disk, less the price of those prefetched.
 
     Some demand, such as contents asked for three times and never again, looks worth fetching just as it
-    ends. While the balance is negative, a prefetch must promise more.
+    ends. Once more than the `stake` is lost, prefetches are only tried on paper, until that `trial` pays.
     """
 
-    balance: Annotated[float, msgspec.Meta(ge=-1e100, le=1e100)] = 0.0
+    balance: _Bytes = 0.0
+    stake: _Bytes = 0.0
+    trial: _Bytes = 0.0
+    suspended: bool = False
 
-    def markup(self, situation: Situation) -> float:
-        """The factor on the price. It is 1 + DEBT_MARKUP while nothing held has earned anything."""
-        if self.balance >= 0:
-            return 1.0
-        return 1 + DEBT_MARKUP * min(-self.balance / (float(situation.held @ situation.size) + 1e-30), 1.0)
+    def earn(self, cell: CellState, feedback: Feedback) -> None:
+        asked = feedback.heard * cell.size
+        if not (total := float(asked.sum())):
+            return
+        self.stake = min(self.stake + STAKE * total, cell.capacity)
+        # Old gains must not hide new losses.
+        self.balance = min(self.balance + float(feedback.began_with @ asked), self.stake)
+        if self.suspended:
+            self.trial += float(feedback.wished @ asked)
+            if self.trial > PROOF * total / float(feedback.heard.sum()):
+                self.balance = max(self.balance, 0.0)
+        self.suspended = self.balance < -self.stake
 
-    def earn(self, situation: Situation, outcome: Outcome) -> None:
-        served = float((outcome.began_with * outcome.heard) @ situation.size)
-        self.balance = min(self.balance + served, situation.capacity)  # Old gains must not hide new losses.
-
-    def spend(self, cost: float) -> None:
-        self.balance -= cost
+    def allow(self, cell: CellState, feedback: Feedback, prefetch: Floats) -> bool:
+        """Charge a plan's prefetches, to the balance if they may go ahead and else to the trial."""
+        if not self.suspended or not cell.price:
+            self.balance -= cell.price * float(prefetch @ cell.size)
+            self.trial = feedback.wished[:] = 0.0
+            return True
+        # Losses are forgotten down to the cost of what is wished now, so that a change for the better shows soon.
+        cost = cell.price * float(np.maximum(prefetch - feedback.wished, 0) @ cell.size)
+        self.trial = max(self.trial - cost, -cell.price * float(prefetch @ cell.size))
+        feedback.wished[:] = prefetch
+        return False

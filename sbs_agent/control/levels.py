@@ -16,6 +16,7 @@ from sbs_agent.control.law import barrier_price, download_rate
 from sbs_agent.tables import Tables
 
 STEPS, RATIO_STEPS = 16, 4  # Grid points for each doubling of the mean, and of x / mean.
+# The unit runs from far below any share of requests to far above 1, and starts at a thousandth.
 LOWEST_STEP, FIRST_STEP, HIGHEST_STEP = -80 * STEPS, -10 * STEPS, 30 * STEPS
 
 

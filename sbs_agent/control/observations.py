@@ -12,6 +12,7 @@ from sbs_agent.errors import InputError
 
 MAX_ID_LENGTH = 8192
 MAX_LIST_LENGTH = 1_000_000
+MAX_SHARED = 10_000  # Contents in one exchange with the fleet.
 MAX_AMOUNT = 1e18
 SLACK = 1e-6  # Senders add fractions up in floating point.
 
@@ -102,6 +103,33 @@ class Storage(Checked, frozen=True):
             raise InputError("`ids` names a content twice")
 
 
+class Counts(Checked, frozen=True):
+    """How often contents were requested, in one cell or the whole fleet. It holds nothing about who asked.
+
+    Args:
+        ids: At most 10,000 contents, best the most requested.
+        counts: The requests for each, summed over the cells that heard them.
+        sizes: Bytes, or None where unknown.
+        total: All requests, those for contents left out included. By default, the sum of `counts`.
+    """
+
+    ids: Sequence[ContentId]
+    counts: Sequence[Amount]
+    sizes: Sequence[Amount | None] | None = None
+    total: Amount | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.ids) > MAX_SHARED:
+            raise InputError(f"`ids` is longer than the limit of {MAX_SHARED:,}", "too_large")
+
+
+class Share(Checked, frozen=True):
+    """Asks for the cell's `Counts` since it was last asked, of at most `limit` contents."""
+
+    limit: Annotated[int, Meta(ge=1, le=MAX_SHARED)] = 1000
+
+
 class Popularity(Checked, frozen=True):
     """Probed request probabilities, which override the short-term filter for one decision."""
 
@@ -135,7 +163,7 @@ class Tick(Report, frozen=True, kw_only=True):
     run: ContentId | None = None
 
 
-class Interval(Checked, frozen=True):
+class Timing(Checked, frozen=True):
     time: Seconds
     dt: Duration
 

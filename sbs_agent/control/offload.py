@@ -12,65 +12,64 @@ import numpy as np
 
 from sbs_agent.arrays import Floats
 from sbs_agent.control.levels import HIGHEST_STEP, LOWEST_STEP, STEPS, levels_of
-from sbs_agent.control.memory import Memory
-from sbs_agent.control.plan import Outcome, Situation, enforce
+from sbs_agent.control.plan import CellState, Feedback, enforce
+from sbs_agent.control.state import State
 from sbs_agent.control.usefulness import EDGES
 from sbs_agent.tables import Tables
 
-LEAST_SHARE, UNAFFORDABLE = 2.0**-40, 2.0**100
-# One unit of the game's time is 1 / unit requests. The mean and x look this many of them ahead.
+LEAST_SHARE, UNAFFORDABLE = 2.0**-40, 2.0**100  # Stand in for 0 and infinity under a logarithm.
+# One unit of the game's time is 1 / unit requests. The mean and x look this many of them ahead:
+# about the life of a content in the game, and the time in which a byte pays for itself.
 MEAN_AHEAD, X_AHEAD = 4.0, 1.0
 # A byte is credited with STAY times the requests behind its forecast, less CAUTION standard deviations.
+# Both were chosen on the real traces, as the least under which one request never causes a prefetch.
 STAY, CAUTION = 3.0, 0.4
-CORRECT_EVERY = 16  # Ticks.
+CORRECT_EVERY = 16  # Ticks. The correction moves slowly, and costs as much as several.
 FIRST_PART = EDGES[1]  # The first band of storage, which neighbours all but never make useless.
 
 
 class Reserve(Protocol):
-    """The `share` of the disk that the tables leave for what misses bring: a `Room` or a `Window`."""
+    """The `share` of the disk that the tables leave for what misses bring: a `Headroom` or a `Window`."""
 
     share: float
 
     @property
     def misses_until_kept(self) -> float: ...
 
-    def learn(self, situation: Situation, outcome: Outcome, discard: Floats, unit: float) -> None: ...
+    def learn(self, cell: CellState, feedback: Feedback, discard: Floats, unit: float) -> None: ...
 
 
 class OffloadPlanner:
-    def __init__(self, tables: Tables, memory: Memory, reserve: Reserve | None) -> None:
+    def __init__(self, tables: Tables, state: State, reserve: Reserve | None) -> None:
         self._levels = levels_of(tables)
-        self._memory = memory
+        self._state = state
         self._reserve = reserve
         self._keep = self._fill = self._uncorrected_fill = self._levels.keep
         self._ticks = 0
 
     @property
     def horizons(self) -> tuple[float, float]:
-        """How many requests ahead the tracker's mean and x must look."""
-        unit = _unit_at(self._memory.step)
+        unit = _unit_at(self._state.step)
         return MEAN_AHEAD / unit, X_AHEAD / unit
 
-    def plan(self, situation: Situation, outcome: Outcome, price: float) -> tuple[Floats, Floats]:
-        """The fractions to discard and prefetch."""
-        memory, space, most_hits = self._memory, situation.capacity, math.inf
-        memory.ledger.earn(situation, outcome)
-        if outcome.reported and outcome.missed is not None:
-            memory.usefulness.learn(outcome, outcome.missed)
-        self._correct_levels(situation.rate)
+    def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
+        state, space, most_hits = self._state, cell.capacity, math.inf
+        state.ledger.earn(cell, feedback)
+        if feedback.reported and feedback.missed is not None:
+            state.usefulness.learn(feedback, feedback.missed)
+        self._correct_levels(cell.rate)
         if self._reserve:
             space *= 1 - self._reserve.share
             most_hits = self._reserve.misses_until_kept
-        discard, prefetch = self._fill_disk(
-            situation, price * memory.ledger.markup(situation), space, most_hits
-        )
-        memory.ledger.spend(price * float(prefetch @ situation.size))
-        if outcome.reported and self._reserve:
-            self._reserve.learn(situation, outcome, discard, _unit_at(memory.step))
+        discard, prefetch = self._fill_disk(cell, cell.price, space, most_hits)
+        if not state.ledger.allow(cell, feedback, prefetch) and prefetch.any():
+            discard, prefetch = self._fill_disk(cell, UNAFFORDABLE, space, most_hits)
+        if feedback.reported and self._reserve:
+            self._reserve.learn(cell, feedback, discard, _unit_at(state.step))
         return discard, prefetch
 
     def _correct_levels(self, rate: float) -> None:
-        levels, usefulness, fill = self._levels, self._memory.usefulness, self._levels.fill(rate)
+        levels, usefulness, fill = self._levels, self._state.usefulness, self._levels.fill(rate)
         due = self._ticks % CORRECT_EVERY == 0
         self._ticks += 1
         if due:
@@ -79,17 +78,17 @@ class OffloadPlanner:
             self._fill, self._uncorrected_fill = usefulness.correct(fill, levels.steady_column), fill
 
     def _fill_disk(
-        self, situation: Situation, price: float, space: float, most_hits: float
+        self, cell: CellState, price: float, space: float, most_hits: float
     ) -> tuple[Floats, Floats]:
         """Use `space` bytes, crediting a prefetched byte with at most `most_hits`."""
-        levels, forecast, held, size = self._levels, situation.forecast, situation.held, situation.size
+        levels, forecast, held, size = self._levels, cell.forecast, cell.held, cell.size
         x = np.maximum(forecast.x, LEAST_SHARE)
         # A burst or lull beyond the tables' range moves the content to another class.
         mean = np.minimum(np.maximum(forecast.mean, x / levels.highest_ratio), x / levels.lowest_ratio)
         columns = levels.columns(x / mean)
         index = levels.index(mean, columns)
 
-        whole = (size <= situation.whole_up_to).nonzero()[0] if situation.whole_up_to else None
+        whole = (size <= cell.whole_up_to).nonzero()[0] if cell.whole_up_to else None
 
         def holdable(level: Floats) -> Floats:
             """Each byte of an undivided content is as useful as the first byte of a divided one."""
@@ -110,13 +109,13 @@ class OffloadPlanner:
             by_price = self._keep.take(levels.index(mean / (_unit_at(step) + toll), columns), mode="clip")
             return np.asarray(np.maximum(holdable(np.minimum(by_law, by_price)) - held, 0))
 
-        step, target = _fit(lambda step: kept(step) + fetched(step), self._memory.step, space, size)
-        if np.maximum(target - held, 0) @ size > situation.budget:
+        step, target = _fit(lambda step: kept(step) + fetched(step), self._state.step, space, size)
+        if np.maximum(target - held, 0) @ size > cell.budget:
             # Best value first: raise the bar for prefetches alone, then make way for just those.
-            _, prefetch = _fit(fetched, step, situation.budget, size)
+            _, prefetch = _fit(fetched, step, cell.budget, size)
             step, target = _fit(lambda step: kept(step) + prefetch, step, space, size)
-        self._memory.step, change = step, target - held
-        return enforce(situation, np.maximum(-change, 0), np.maximum(change, 0), x)
+        self._state.step, change = step, target - held
+        return enforce(cell, np.maximum(-change, 0), np.maximum(change, 0), x)
 
 
 def _unit_at(step: int) -> float:

@@ -1,30 +1,35 @@
 """What a planner sees and returns, and the bounds that every plan is held to."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from sbs_agent.arrays import Floats
+from sbs_agent.arrays import Floats, Indices
 from sbs_agent.control.tracker import Forecast
 
 DUST = 1e-9  # A smaller fraction is not worth a line in a decision.
 
 
 @dataclass(frozen=True)
-class Situation:
-    """The active contents side by side, and the cell's limits. `budget` is bytes for this interval."""
+class CellState:
+    """The active contents side by side, and the cell's limits for the `dt` seconds from `time`."""
 
     forecast: Forecast
     held: Floats
     size: Floats
     capacity: float
-    budget: float
+    budget: float  # Bytes that may be prefetched.
+    price: float  # Of one of those, in missed bytes.
+    time: float
+    dt: float
+    listed: Indices  # The places of the contents that have tables of their own.
     rate: float
     whole_up_to: float
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Feedback:
     """The interval that has just ended, for the same contents. `missed` is None unless always given."""
 
     began_with: Floats
@@ -33,17 +38,29 @@ class Outcome:
     reported: bool  # Whether the cell has since said what it holds.
     window: Floats  # What an overwriting cell held at first beyond `began_with`.
     ghosts: Floats  # What it overwrote shortly before.
+    wished: Floats  # What the ledger kept from being prefetched.
 
 
-def enforce(situation: Situation, discard: Floats, prefetch: Floats, value: Floats) -> tuple[Floats, Floats]:
+class Planner(Protocol):
+    """Algorithm 1 on one kind of tables."""
+
+    @property
+    def horizons(self) -> tuple[float, float]:
+        """How many requests ahead the tracker's mean and x must look."""
+
+    def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
+        """The fractions to discard and prefetch."""
+
+
+def enforce(cell: CellState, discard: Floats, prefetch: Floats, value: Floats) -> tuple[Floats, Floats]:
     """Fit amounts to [0, 1], the disk and the backhaul. Bytes of least `value` give way first."""
-    held, size = situation.held, situation.size
+    held, size = cell.held, cell.size
     discard = np.minimum(discard * (discard > DUST), held)
-    free = situation.capacity - float((held - discard) @ size)
-    if free < -DUST * situation.capacity:
-        discard = held - _best_first(held - discard, size, value, situation.capacity)
+    free = cell.capacity - float((held - discard) @ size)
+    if free < -DUST * cell.capacity:
+        discard = held - _best_first(held - discard, size, value, cell.capacity)
     prefetch = np.minimum(prefetch, 1 - held + discard)
-    allowed = max(min(free, situation.budget), 0.0)
+    allowed = max(min(free, cell.budget), 0.0)
     if prefetch @ size > allowed:
         prefetch = _best_first(prefetch, size, value, allowed)
     return discard, prefetch * (prefetch > DUST)

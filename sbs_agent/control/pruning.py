@@ -7,18 +7,18 @@ import numpy as np
 from sbs_agent.arrays import Flags
 from sbs_agent.control.catalogue import Catalogue
 from sbs_agent.control.observations import ContentId
-from sbs_agent.control.plan import Situation
+from sbs_agent.control.plan import CellState
 from sbs_agent.control.tracker import Tracker
 
-LEAST_ACTIVE = 64
+LEAST_ACTIVE = 64  # Below this, an array costs a tick the same whatever its length.
 ID_CHARACTERS = 256  # The mean length of id for which the limit on contents allows.
 
 
-def rest_hopeless(tracker: Tracker, listed: Sequence[ContentId], situation: Situation) -> None:
-    """Let the contents that are far from being cached rest until their next request."""
-    x = situation.forecast.x
-    fitting = situation.capacity * len(x) / max(float(situation.size.sum()), 1e-30)
-    length = LEAST_ACTIVE + int(min(2 * max(int(np.count_nonzero(situation.held)), fitting), len(x)))
+def deactivate_cold(tracker: Tracker, listed: Sequence[ContentId], cell: CellState) -> None:
+    """Leave the contents that are far from being cached out of ticks, until their next request."""
+    x = cell.forecast.x
+    fitting = cell.capacity * len(x) / max(float(cell.size.sum()), 1e-30)
+    length = LEAST_ACTIVE + int(min(2 * max(int(np.count_nonzero(cell.held)), fitting), len(x)))
     if len(x) > 1.25 * length:
         staying = _pinned(tracker.catalogue, listed)
         staying[np.argpartition(-x, length)[:length]] = True

@@ -11,15 +11,15 @@ import numpy as np
 
 from sbs_agent.arrays import Floats
 from sbs_agent.control.levels import STEPS
-from sbs_agent.control.plan import Outcome
+from sbs_agent.control.plan import Feedback
 
 # With k cells in range, a byte stops helping when each holds 1 / k.
 EDGES = np.array([0, 1 / 8, 1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1])
 BANDS = len(EDGES) - 1
-EDGE_SLACK = 0.01
-LEAST_MISS = 0.05
-TRUST_AFTER = 50.0  # Observations of a band that weigh as much as the tables.
-MEMORY = 5000.0  # Observations of a band.
+EDGE_SLACK = 0.01  # Under one step of the tables' grid: a level at an edge counts for the band above.
+LEAST_MISS = 0.05  # A smaller one is neighbours rounding 1 / k down, which one more byte here would not mend.
+TRUST_AFTER = 50.0  # Observations of a band that weigh as much as the tables: a standard error of 0.07.
+KEPT = 5000.0  # Observations of a band: a standard error under 0.01.
 
 
 class Usefulness:
@@ -29,15 +29,15 @@ class Usefulness:
         self.heard: Floats = np.zeros(BANDS)
         self.missing: Floats = np.zeros(BANDS)
 
-    def learn(self, outcome: Outcome, missed: Floats) -> None:
-        held = outcome.began_with
-        telling = ((outcome.heard >= 1) & (held > 0) & (held < 1 - EDGE_SLACK)).nonzero()[0]
+    def learn(self, feedback: Feedback, missed: Floats) -> None:
+        held = feedback.began_with
+        telling = ((feedback.heard >= 1) & (held > 0) & (held < 1 - EDGE_SLACK)).nonzero()[0]
         bands = EDGES.searchsorted(held[telling] + EDGE_SLACK) - 1
         # `missed` is a sum, and says only whether any request missed. Expect how many of them did.
         chance = ((self.missing + 1) / (self.heard + 2))[bands]
-        missing = (missed[telling] > LEAST_MISS) * chance / (1 - (1 - chance) ** outcome.heard[telling])
+        missing = (missed[telling] > LEAST_MISS) * chance / (1 - (1 - chance) ** feedback.heard[telling])
         observations = np.bincount(bands, minlength=BANDS)
-        fade = np.exp(observations / -MEMORY)
+        fade = np.exp(observations / -KEPT)
         self.heard = fade * self.heard + observations
         self.missing = fade * self.missing + np.bincount(bands, missing, BANDS)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from sbs_agent.arrays import Floats
 from sbs_agent.control.observations import SLACK
-from sbs_agent.control.plan import Outcome, Situation
+from sbs_agent.control.plan import CellState, Feedback
 
 FIRST_SHARE = 0.1  # As S3-FIFO's small queue.
 LEAST_SHARE = 0.002  # Above 0, since steps multiply.
@@ -45,23 +45,23 @@ class Window(msgspec.Struct):
         """The most that a prefetch can save, since a miss that lasts until a tick does as well."""
         return 1 / max(self.survival, LEAST_SURVIVAL)
 
-    def learn(self, situation: Situation, outcome: Outcome, discard: Floats, unit: float) -> None:
-        """Take in an interval, and the `discard` that follows it. This updates `outcome.ghosts`."""
-        if outcome.heard.any():
-            self._resize(situation, outcome, discard, unit)
-        self._age_ghosts(situation, outcome)
+    def learn(self, cell: CellState, feedback: Feedback, discard: Floats, unit: float) -> None:
+        """Take in an interval, and the `discard` that follows it. This updates `feedback.ghosts`."""
+        if feedback.heard.any():
+            self._resize(cell, feedback, discard, unit)
+        self._age_ghosts(cell, feedback)
 
-    def _resize(self, situation: Situation, outcome: Outcome, discard: Floats, unit: float) -> None:
-        size, heard, ghosts = situation.size, outcome.heard, outcome.ghosts
-        missed = heard if outcome.missed is None else outcome.missed
-        arrived = np.maximum(situation.held - outcome.began_with - outcome.window, 0)
-        survival = _survival(situation, outcome, missed)
+    def _resize(self, cell: CellState, feedback: Feedback, discard: Floats, unit: float) -> None:
+        size, heard, ghosts = cell.size, feedback.heard, feedback.ghosts
+        missed = heard if feedback.missed is None else feedback.missed
+        arrived = np.maximum(cell.held - feedback.began_with - feedback.window, 0)
+        survival = _survival(cell, feedback, missed)
         self.survival += (survival - self.survival) / SURVIVAL_TICKS
 
         # Only a ghost's first request counts, since that brings it back.
         ghost_gain = _per_byte(np.minimum(ghosts, missed), ghosts, size)
         # An arrival earns its repeats, and, if the tables take it in, the miss that would fetch it again.
-        promise = 1 - unit / np.maximum(situation.forecast.x, unit)
+        promise = 1 - unit / np.maximum(cell.forecast.x, unit)
         earned = arrived * np.maximum(heard - 1, 0) + np.maximum(arrived - discard, 0) * promise
         arrival_gain = _per_byte(earned, arrived, size)
         if sample := float(survival * ghosts.sum() + (1 - survival) * arrived.sum()):
@@ -70,22 +70,22 @@ class Window(msgspec.Struct):
             push = (gain - rent) / (rent + 1 / (MOST_PUSH * sample))
             self.share = min(max(self.share * math.exp(PACE * min(push, MOST_PUSH)), LEAST_SHARE), MOST_SHARE)
 
-    def _age_ghosts(self, situation: Situation, outcome: Outcome) -> None:
+    def _age_ghosts(self, cell: CellState, feedback: Feedback) -> None:
         """What was overwritten in the interval joins the ghosts, and older ones fade to make way."""
-        ghosts = outcome.ghosts
-        overwritten = np.clip(outcome.began_with + outcome.window - situation.held, 0, outcome.window)
-        if overwritten_bytes := float(overwritten @ situation.size):
-            reach = GHOST_REACH * self.share * situation.capacity
+        ghosts = feedback.ghosts
+        overwritten = np.clip(feedback.began_with + feedback.window - cell.held, 0, feedback.window)
+        if overwritten_bytes := float(overwritten @ cell.size):
+            reach = GHOST_REACH * self.share * cell.capacity
             ghosts *= reach / (reach + overwritten_bytes)
-        ghosts[(outcome.heard > 0) | (ghosts < LEAST_GHOST)] = 0.0
+        ghosts[(feedback.heard > 0) | (ghosts < LEAST_GHOST)] = 0.0
         ghosts += overwritten * (overwritten > SLACK)
 
 
-def _survival(situation: Situation, outcome: Outcome, missed: Floats) -> float:
+def _survival(cell: CellState, feedback: Feedback, missed: Floats) -> float:
     """The share of the interval's newly missed contents of which the cell still holds something."""
-    unprotected = outcome.began_with == 0
-    in_window = unprotected & (situation.held > SLACK)
-    outlasted = in_window & (outcome.heard == 0)
+    unprotected = feedback.began_with == 0
+    in_window = unprotected & (cell.held > SLACK)
+    outlasted = in_window & (feedback.heard == 0)
     newcomers = unprotected & (missed > SLACK)
     if outlasted.any() or not newcomers.any():  # Older bytes would have been overwritten first.
         return 1.0

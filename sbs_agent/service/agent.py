@@ -99,9 +99,8 @@ class Agent:
         state = self._options.state
         self._folder = StateFolder(state, self._monitor, stack) if state else None
         self._swapper = Swapper(self._source, self._folder, self._monitor)
-        self._controller = Controller(self._swapper.active, self._settings)
-        if self._folder and (memory := self._folder.load_tracker(self._settings.forgetting)):
-            self._controller._recall(memory)
+        saved = self._folder and self._folder.load_controller(self._swapper.active, self._settings)
+        self._controller = saved or Controller(self._swapper.active, self._settings)
         self._swapper.on_switch = self._controller.swap
         self._dispatcher = Dispatcher(self._controller, self._swapper, self._monitor)
 
@@ -154,7 +153,7 @@ class Agent:
         self._dispatcher.subscribers += {b"\1": 1, b"\0": -1}.get(frames[0].bytes[:1], 0)
 
     def _publish(self, decision: Decision) -> None:
-        fields = {**codec.fields_of(decision), "run": self._run, "time": self._controller._memory.time}
+        fields = {**codec.fields_of(decision), "run": self._run, "time": self._controller.time}
         frames = [codec.encode_reply("tick", fields)]
         if not self._publisher.send(frames):
             # Refusing to drop showed the stall; now drop, so that the other subscribers are served.
@@ -165,7 +164,7 @@ class Agent:
 
     async def _keep_saving(self) -> None:
         """Save whenever something has changed, and once more when stopping."""
-        memory, counters = self._controller._memory, self._monitor.counters
+        counters = self._monitor.counters
         saved, last_time = (0.0, 0), False
         while self._folder and not last_time:
             with suppress(TimeoutError):
@@ -174,7 +173,7 @@ class Agent:
             if progress == saved:
                 continue
             try:
-                await asyncio.to_thread(self._folder.save_tracker, memory.snapshot())
+                await asyncio.to_thread(self._folder.save_tracker, self._controller.snapshot())
                 saved = progress
                 counters["saves"] += 1
             except InputError as error:

@@ -8,10 +8,13 @@ from sbs_agent.control.controller import Controller
 from sbs_agent.control.observations import (
     MAX_ID_LENGTH,
     MAX_LIST_LENGTH,
+    MAX_SHARED,
+    Counts,
     Decision,
     Query,
     Report,
     Requests,
+    Share,
     Tick,
 )
 from sbs_agent.errors import InputError
@@ -35,6 +38,7 @@ class Dispatcher:
         self.clock: Clock | None = None
         self.publish: Callable[[Decision], None] = lambda decision: None
         self.subscribers = 0
+        self._shared = Counts((), ())  # The last reply to `share`, for a resend.
         self.revision = 0  # Rises with each message that changes what a save would hold.
         self.swaps: dict[tuple[object, int | None], asyncio.Task[str]] = {}
 
@@ -65,7 +69,7 @@ class Dispatcher:
 
     def status(self) -> Fields:
         controller, previous = self._controller, self._swapper.previous
-        used, capacity = controller._disk_use
+        used, capacity = controller.disk
         return {
             "tables": controller.tables.digest,
             "objective": controller.tables.header.objective,
@@ -83,18 +87,29 @@ class Dispatcher:
                 "message_bytes": codec.MAX_MESSAGE_BYTES,
                 "nesting": codec.MAX_NESTING,
                 "list_length": MAX_LIST_LENGTH,
+                "shared_contents": MAX_SHARED,
                 "id_length": MAX_ID_LENGTH,
                 "tracked": controller.settings.max_tracked,
             },
         }
 
-    def _answer(self, envelope: Envelope, message: Requests | Report | Query | Status) -> Fields:
+    def _answer(
+        self, envelope: Envelope, message: Requests | Report | Query | Status | Share | Counts
+    ) -> Fields:
         repeated = self._is_repeat(envelope)
         answer: Fields = {}
         if isinstance(message, Query):
             answer = codec.fields_of(self._controller.query(message.ids))
         elif isinstance(message, Status):
             answer = self.status()
+        elif isinstance(message, Share):
+            if not repeated:
+                self._shared = self._controller.share(message.limit)
+            answer = codec.fields_of(self._shared)
+        elif isinstance(message, Counts):
+            if not repeated:
+                self._controller.observe_fleet(message)
+                self._monitor.counters["fleet_updates"] += 1
         elif isinstance(message, Requests):
             answer = {"accepted": message.total}
             if not repeated:
@@ -113,12 +128,12 @@ class Dispatcher:
     def tick(self, tick: Tick, repeated: bool = False) -> Decision:
         if self.clock:
             raise InputError(_OWN_CLOCK, "own_clock")
-        memory = self._controller._memory
-        started, last = time.perf_counter(), memory.decision
-        if repeated and (tick.seq != self._controller.seq or tick.run not in (None, memory.run)):
+        started, controller = time.perf_counter(), self._controller
+        is_last = tick.seq == controller.seq and tick.run in (None, controller.run)
+        if repeated and not is_last:
             raise InputError("this `number` was used before, and not for the last tick", "stale_seq")
-        decision = self._controller.tick(tick)
-        if decision is not last:
+        decision = controller.tick(tick)
+        if not is_last:
             self._monitor.time_tick(time.perf_counter() - started)
             self._monitor.counters["ticks"] += 1
             self._count(tick.requests)
@@ -164,7 +179,7 @@ class Dispatcher:
     def _is_repeat(self, envelope: Envelope) -> bool:
         if envelope.sender is None or envelope.number is None:
             return False
-        repeated = envelope.number <= self._controller._memory.senders.get(envelope.sender, -1)
+        repeated = envelope.number <= self._controller.marks.get(envelope.sender, -1)
         self._monitor.counters["repeats"] += repeated
         return repeated
 
@@ -172,7 +187,7 @@ class Dispatcher:
         if envelope.sender is None or envelope.number is None:
             return
         self.revision += 1
-        senders = self._controller._memory.senders
+        senders = self._controller.marks
         last = senders.pop(envelope.sender, envelope.number)
         senders[envelope.sender] = max(last, envelope.number)
         if gap := range(last + 1, envelope.number):

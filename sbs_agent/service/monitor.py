@@ -12,6 +12,7 @@ from sbs_agent.errors import InputError
 COUNTERS = {
     "ticks": "Decisions made",
     "requests": "Requests counted",
+    "fleet_updates": "Times that the fleet's counts were given",
     "refused": "Messages refused",
     "repeats": "Resent messages, answered but not applied again",
     "lost_messages": "Numbered messages that never came or were refused",

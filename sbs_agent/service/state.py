@@ -11,15 +11,14 @@ import msgspec
 import numpy as np
 
 from sbs_agent import archive
-from sbs_agent.control.memory import Memory, Snapshot
+from sbs_agent.control.controller import Controller, Settings
+from sbs_agent.control.state import FORMAT_VERSION, MAX_STATE_BYTES, Snapshot
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited, write_atomically
 from sbs_agent.service import locks
 from sbs_agent.service.monitor import Monitor
 from sbs_agent.tables import Tables
 
-FORMAT_VERSION = 1
-MAX_STATE_BYTES = 2**34
 TRACKER_FILE, TABLES_FILE = "saved-tracker.npz", "saved-tables.npz"
 
 T = TypeVar("T")
@@ -56,15 +55,10 @@ class StateFolder:
             draft.unlink()
 
     def save_tracker(self, snapshot: Snapshot) -> None:
-        header, arrays = snapshot.members()
-        self._write(TRACKER_FILE, archive.pack(FORMAT_VERSION, header, arrays, compress=False))
+        self._write(TRACKER_FILE, snapshot.to_bytes())
 
-    def load_tracker(self, forgetting: bool) -> Memory | None:
-        def parse(data: bytes) -> Memory:
-            header, arrays = archive.unpack(data, FORMAT_VERSION, Snapshot.Header, MAX_STATE_BYTES)
-            return Memory.restore(header, arrays, forgetting)
-
-        return self._read(TRACKER_FILE, parse)
+    def load_controller(self, tables: Tables, settings: Settings) -> Controller | None:
+        return self._read(TRACKER_FILE, lambda data: Controller.restore(data, tables, settings))
 
     def save_tables(self, loaded: Loaded) -> None:
         files = {"active": loaded.active, "previous": loaded.previous}

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from sbs_agent.control.observations import Query, Report, Requests, Tick
+from sbs_agent.control.observations import Counts, Query, Report, Requests, Share, Tick
 
 VERSION = 1
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5570"
@@ -32,7 +32,7 @@ class Status(Struct, frozen=True):
     pass
 
 
-Message = Requests | Tick | Report | Query | Swap | Rollback | Status
+Message = Requests | Tick | Report | Query | Swap | Rollback | Status | Share | Counts
 TYPES: dict[str, type[Message]] = {
     "requests": Requests,
     "tick": Tick,
@@ -41,4 +41,6 @@ TYPES: dict[str, type[Message]] = {
     "swap": Swap,
     "rollback": Rollback,
     "status": Status,
+    "share": Share,
+    "fleet": Counts,
 }

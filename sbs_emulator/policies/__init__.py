@@ -14,8 +14,9 @@ from sbs_emulator.policies.gradient import GradientAscent
 from sbs_emulator.policies.hindsight import Hindsight
 from sbs_emulator.policies.lru import Caches, lru
 from sbs_emulator.policies.mfg import controlled
-from sbs_emulator.policies.popular import MostPopular
+from sbs_emulator.policies.popular import FleetPopular, MostPopular
 from sbs_emulator.policies.qlru import QlruDelta
+from sbs_emulator.policies.tinylfu import fleet_tinylfu
 from sbs_emulator.scenario import Scenario
 
 
@@ -47,6 +48,7 @@ CACHES: dict[str, Caches] = {
     "s3fifo": peers.s3fifo,
     "sieve": peers.sieve,
     "wtinylfu": peers.wtinylfu,
+    "fleetlfu": fleet_tinylfu,
 }
 _POLICIES: dict[str, tuple[Callable[..., Policy], Setting | None]] = {
     "mfg": (controlled, None),
@@ -64,6 +66,7 @@ _POLICIES: dict[str, tuple[Callable[..., Policy], Setting | None]] = {
     "qlru": (QlruDelta, Setting("q", 0.1, 1)),
     "gradient": (GradientAscent, Setting("step", 0.01, 1)),
     "popular": (MostPopular, Setting("period", 20, 10**6)),
+    "fleetpopular": (FleetPopular, Setting("k", 3, 256)),
     "hindsight": (Hindsight, None),
 }
 NAMES = list(_POLICIES)

@@ -24,6 +24,13 @@ class Policy(ABC):
         """An interval begins. Return the bytes prefetched for it."""
         return 0.0
 
+    def on_exchange(self) -> float:
+        """The cells may now exchange their counts, if the scenario shares them.
+
+        Return the bytes that it took.
+        """
+        return 0.0
+
 
 class StripedPolicy(Policy):
     """A policy that says which stripes it holds. With no code, only different stripes add up."""

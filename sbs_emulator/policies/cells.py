@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from typing import Protocol
 
-from sbs_agent import Decision, Requests, Storage, Tick
+from sbs_agent import Counts, Decision, Requests, Storage, Tick
 from sbs_agent.control.observations import SLACK, ContentId
 from sbs_emulator.scenario import Interval, Scenario
 
@@ -15,6 +15,10 @@ class Decider(Protocol):
     """A `Controller` or a `Client`."""
 
     def tick(self, tick: Tick) -> Decision: ...
+
+    def share(self, limit: int) -> Counts: ...
+
+    def observe_fleet(self, counts: Counts) -> None: ...
 
 
 def tick_for(

@@ -8,11 +8,21 @@ from sbs_agent import InputError
 from sbs_agent.control.observations import ContentId
 from sbs_cell.placement import CHUNK_BYTES, Cut, turn_of
 from sbs_emulator.policies.base import Policy, StripedPolicy
-from sbs_emulator.policies.lru import Caches, lru
+from sbs_emulator.policies.lru import Cache, Caches, lru
 from sbs_emulator.scenario import Delivery, Scenario
 
 
-class Nearest(Policy):
+class _OnCaches(Policy):
+    _caches: list[Cache]
+
+    def on_exchange(self) -> float:
+        """Rivals are not charged for it."""
+        for cache in self._caches:
+            cache.on_exchange()
+        return 0.0
+
+
+class Nearest(_OnCaches):
     """Each user asks the nearest cell alone."""
 
     def __init__(self, scenario: Scenario, caches: Caches = lru) -> None:
@@ -25,7 +35,7 @@ class Nearest(Policy):
         self._caches[cells[0]].access(content, size)
 
 
-class Lazy(Policy):
+class Lazy(_OnCaches):
     """The nearest cell that holds the content serves it, and alone is updated. A miss fills the nearest."""
 
     def __init__(self, scenario: Scenario, caches: Caches = lru) -> None:
@@ -50,7 +60,7 @@ class Rendezvous(Lazy):
         return max(cells, key=lambda cell: turn_of(f"{cell} {content}"))
 
 
-class Coded(Policy):
+class Coded(_OnCaches):
     """Every cell in range runs its cache on 1 / k of each content."""
 
     def __init__(self, scenario: Scenario, k: int, caches: Caches = lru) -> None:
@@ -67,7 +77,7 @@ class Coded(Policy):
             self._caches[cell].access(content, size)
 
 
-class FixedStripes(StripedPolicy):
+class FixedStripes(_OnCaches, StripedPolicy):
     """Every cell in range runs its cache on the 1 / k of each content that is nearest its planned offset."""
 
     def __init__(self, scenario: Scenario, k: int, caches: Caches = lru) -> None:

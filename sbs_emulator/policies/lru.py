@@ -15,12 +15,16 @@ class Cache(Protocol):
     def access(self, content: ContentId, size: float) -> None:
         """Note a hit, or consider storing a miss."""
 
+    def on_exchange(self) -> None:
+        """The fleet's counts are brought up to date."""
+        return
+
 
 # Makes a cache of so many bytes for each cell.
 Caches = Callable[[Scenario, float], list[Cache]]
 
 
-class Lru:
+class Lru(Cache):
     def __init__(self, capacity: float) -> None:
         self._free = self._capacity = capacity
         self._sizes: OrderedDict[ContentId, float] = OrderedDict()

@@ -8,6 +8,8 @@ from precompute.layout import Cells, Layout
 from precompute.offsets import plan_offsets
 from sbs_agent import Controller, Settings, Tables
 from sbs_agent.control.observations import ContentId
+from sbs_agent.fleet.counts import DEFAULT_LIMIT, merged
+from sbs_agent.wire.codec import encode_message
 from sbs_cell.placement import CHUNK_BYTES, Cut, Disk, assign, turn_of
 from sbs_emulator.policies.base import Policy, StripedPolicy
 from sbs_emulator.policies.cells import Cell, Decider, OverwritingCell, tick_for
@@ -40,6 +42,15 @@ class _Controlled(Policy):
         settings = Settings(keeps_misses=scenario.keeps_misses, overwrites=scenario.overwrites)
         controllers = [Controller(tables, settings) for _ in range(scenario.layout.cells)]
         return cls(scenario, controllers, tables.header.rate)
+
+    def on_exchange(self) -> float:
+        parts = [decider.share(DEFAULT_LIMIT) for decider in self._deciders]
+        fleet = merged(parts)
+        for decider in self._deciders:
+            decider.observe_fleet(fleet)
+        if not self._scenario.real_sizes:
+            return 0.0
+        return sum(len(encode_message(part)) for part in parts) + len(encode_message(fleet)) * len(parts)
 
     def _rate(self, cell: int, interval: Interval) -> float | None:
         return self._nominal_rate * interval.rates[cell] if interval.rates else None
@@ -83,6 +94,8 @@ class StripedMeanField(_Controlled, StripedPolicy):
             Disk(scenario.capacity * self._scale, offset) for offset in plan_offsets(scenario.layout)
         ]
         self._cuts: dict[ContentId, Cut] = {}  # Of the chunks.
+        # As in a real cell, whose tracker may know a content from the fleet but not its URL.
+        self._fetchable: list[dict[ContentId, Cut]] = [{} for _ in self._disks]
         self._chunks: dict[ContentId, list[ContentId]] = {}
         for content, size in scenario.sizes.items():
             length = round(size * self._scale)
@@ -112,6 +125,8 @@ class StripedMeanField(_Controlled, StripedPolicy):
             missed = cut.share_in(missing)
             for disk, own in zip(disks, held, strict=True):
                 disk.hear(chunk, cut, 1.0, missed, shared=once & ~own | twice)
+            for cell in cells:
+                self._fetchable[cell][chunk] = cut
             if missing and self._scenario.keeps_misses:
                 parts = assign(cut, missing, [disk.offset for disk in disks], held)
                 for disk, part in zip(disks, parts, strict=True):
@@ -123,7 +138,7 @@ class StripedMeanField(_Controlled, StripedPolicy):
             decision = decider.tick(
                 tick_for(interval, *disk.report(), self._rate(cell, interval), self._scale)
             )
-            for chunk, stripes in disk.obey(decision, self._cuts.get):
+            for chunk, stripes in disk.obey(decision, self._fetchable[cell].get):
                 disk.keep(chunk, self._cuts[chunk], stripes, prefetched=True)
                 fetched += self._cuts[chunk].bytes_in(stripes)
         return fetched / self._scale

@@ -16,7 +16,7 @@ MOST_ENTRY_SHARE = 0.25
 LEAST_CONTENTS = 7  # In a smaller cache, one of the queues could hold nothing.
 
 
-class Peer:
+class Peer(Cache):
     """`requests` has libcachesim's request for each content that could fit."""
 
     def __init__(self, cache: Any, requests: dict[ContentId, Any]) -> None:

@@ -1,11 +1,10 @@
 """A cell that overwrites on demand learns its recency window from the demand alone."""
 
-import msgspec
 import numpy as np
 import pytest
 
 from sbs_agent import Controller, Popularity, Settings, Storage, Tick
-from sbs_agent.control.memory import Memory, Snapshot
+from sbs_agent.control.state import Snapshot, State
 from sbs_agent.control.tracker import Tracker
 from sbs_agent.control.window import Window
 from sbs_agent.feeds import Request
@@ -41,9 +40,8 @@ def test_the_window_shrinks_for_steady_contents_among_single_requests():
 
 
 def test_the_window_is_saved():
-    header, arrays = Memory(Tracker(True), window=Window(0.4, 0.6)).snapshot().members()
-    read = msgspec.json.decode(msgspec.json.encode(header), type=Snapshot.Header)
-    assert Memory.restore(read, arrays, True).window == Window(0.4, 0.6)
+    saved = Snapshot(State(Tracker(True), window=Window(0.4, 0.6))).to_bytes()
+    assert State.from_bytes(saved, True).window == Window(0.4, 0.6)
 
 
 @pytest.mark.parametrize(("whole_up_to", "whole"), [(0, False), (1, True)])

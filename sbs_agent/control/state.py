@@ -1,0 +1,130 @@
+"""All that a controller has learned, and its saved form. docs/controller.md lists the members."""
+
+from copy import copy
+from dataclasses import dataclass, field
+from typing import Annotated, Self
+
+import msgspec
+import numpy as np
+
+from sbs_agent import archive
+from sbs_agent.archive import expect
+from sbs_agent.arrays import Array
+from sbs_agent.control.headroom import Headroom
+from sbs_agent.control.ledger import Ledger
+from sbs_agent.control.levels import FIRST_STEP, HIGHEST_STEP, LOWEST_STEP
+from sbs_agent.control.observations import ContentId, Decision, Seconds
+from sbs_agent.control.pace import Freshness, Volume
+from sbs_agent.control.tracker import OWN, Tracker
+from sbs_agent.control.usefulness import BANDS, Usefulness
+from sbs_agent.control.window import Window
+from sbs_agent.errors import InputError
+from sbs_agent.tables import NonNegative
+
+FORMAT_VERSION = 1
+MAX_STATE_BYTES = 2**34
+_HUGE = 1e250
+
+
+class _Header(msgspec.Struct, frozen=True, kw_only=True):
+    """Members with a default are absent from older files."""
+
+    headroom: Headroom = msgspec.field(name="room")
+    ledger: Ledger
+    step: Annotated[int, msgspec.Meta(ge=LOWEST_STEP, le=HIGHEST_STEP)]
+    rate: NonNegative | None
+    run: ContentId | None
+    time: Seconds | None
+    decision: Decision | None
+    marks: dict[str, int] = msgspec.field(name="senders")
+    window: Window = msgspec.field(default_factory=Window)
+    volume: Volume = msgspec.field(default_factory=Volume)
+    fleet_volume: Volume = msgspec.field(default_factory=Volume)
+    freshness: Freshness = msgspec.field(default_factory=Freshness)
+
+
+class Snapshot:
+    """What a `Controller` had learned at one moment.
+
+    It is quick to take, and safe to encode on any thread.
+    """
+
+    def __init__(self, state: "State") -> None:
+        tracker, catalogue = state.tracker, state.tracker.catalogue
+        self._ids = list(catalogue.ids)
+        self._arrays: dict[str, Array] = {
+            "size": catalogue.size[: len(catalogue)].copy(),
+            "counts": catalogue.counts[: len(catalogue)] / tracker.inflation,
+            "active": catalogue.active.copy(),
+            "held": catalogue.held.copy(),
+            "heard": catalogue.heard.copy(),
+            "totals": tracker.totals.copy(),
+            "moments": tracker.blend.moments.copy(),
+            "weights": tracker.blend.weights.copy(),
+            "band_heard": state.usefulness.heard.copy(),
+            "band_missing": state.usefulness.missing.copy(),
+        }
+        self._header = _Header(
+            **{name: copy(getattr(state, name)) for name in _OF_THE_STATE},
+            **{name: copy(getattr(tracker, name)) for name in _OF_THE_TRACKER},
+        )
+
+    def to_bytes(self) -> bytes:
+        """The versioned, checksummed form that `Controller.restore` takes, in this and any later release."""
+        arrays = {"ids": np.frombuffer(msgspec.json.encode(self._ids), np.uint8), **self._arrays}
+        return archive.pack(FORMAT_VERSION, self._header, arrays, compress=False)
+
+
+_OF_THE_TRACKER = ("volume", "fleet_volume", "freshness")
+_OF_THE_STATE = tuple(name for name in _Header.__struct_fields__ if name not in _OF_THE_TRACKER)
+
+
+@dataclass
+class State:
+    tracker: Tracker
+    headroom: Headroom = field(default_factory=Headroom)
+    window: Window = field(default_factory=Window)
+    ledger: Ledger = field(default_factory=Ledger)
+    usefulness: Usefulness = field(default_factory=Usefulness)
+    step: int = FIRST_STEP
+    rate: float | None = None
+    run: ContentId | None = None
+    time: float | None = None
+    decision: Decision | None = None
+    marks: dict[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def from_bytes(cls, data: bytes, forgetting: bool) -> Self:
+        header, arrays = archive.unpack(data, FORMAT_VERSION, _Header, MAX_STATE_BYTES)
+        tracker = _tracker_from(arrays, forgetting)
+        for name in _OF_THE_TRACKER:
+            setattr(tracker, name, getattr(header, name))
+        usefulness = Usefulness()
+        usefulness.heard = expect(arrays, "band_heard", (BANDS,), 0, 1e9).astype(float)
+        usefulness.missing = np.minimum(expect(arrays, "band_missing", (BANDS,), 0, 1e9), usefulness.heard)
+        return cls(tracker, usefulness=usefulness, **{name: getattr(header, name) for name in _OF_THE_STATE})
+
+
+def _tracker_from(arrays: dict[str, Array], forgetting: bool) -> Tracker:
+    try:
+        ids = msgspec.json.decode(expect(arrays, "ids", (None,), 0, 255).tobytes(), type=list[ContentId])
+    except ValueError:
+        raise InputError("its `ids` are not a JSON list of integers and strings") from None
+    tracker = Tracker(forgetting)
+    if len(expect(arrays, "totals", (None,), 0, 1e40)) > OWN:
+        tracker.add_fleet_timescales()
+    catalogue, timescales = tracker.catalogue, len(tracker.totals)
+    catalogue.enrol(ids)
+    if len(catalogue) != len(ids):
+        raise InputError("its `ids` name a content twice")
+    catalogue.size[: len(ids)] = expect(arrays, "size", (len(ids),), 0, 1e30)
+    catalogue.counts[: len(ids)] = expect(arrays, "counts", (len(ids), timescales), 0, 1e40)
+    places = catalogue.activate(expect(arrays, "active", (None,), 0, len(ids) - 1).astype(np.intp))
+    catalogue.held[places] = expect(arrays, "held", places.shape, 0, 1)
+    catalogue.heard[places] = expect(arrays, "heard", places.shape, 0, 1e30)
+    catalogue.expected[:] = catalogue.held
+    tracker.heard = float(catalogue.heard.sum())
+    tracker.totals = expect(arrays, "totals", (timescales,), 0, 1e40).astype(float)
+    tracker.blend.weights = expect(arrays, "weights", (timescales,), 0, _HUGE).astype(float)
+    tracker.blend.moments = expect(arrays, "moments", (timescales, timescales + 1), 0, _HUGE).astype(float)
+    return tracker
