@@ -9,12 +9,12 @@ from statistics import fmean
 from msgspec.structs import replace
 
 from benchmarks.scores.ablations import ABLATIONS
-from benchmarks.scores.runs import NIGHT_HOURS, Run, requests_of
+from benchmarks.scores.runs import DEMANDS, NIGHT_HOURS, Run, requests_of
 from benchmarks.scores.store import Store
 from sbs_emulator import load_layout
 from sbs_emulator.daily import DAY, HOUR
-from sbs_emulator.policies import CACHES
 
+CACHES = ["lru", "arc", "s3fifo", "sieve", "wtinylfu"]
 FAMILIES = {
     "Nearest": list(CACHES),
     "Lazy": [f"lazy-{name}" for name in CACHES],
@@ -30,7 +30,16 @@ UNCODED_TOGETHER = [
     *(f"rendezvous-{name}" for name in ("s3fifo", "arc", "sieve")),
     *(f"striped-s3fifo:{k}" for k in (2, 3, 4)),
 ]
-# Layouts of so many cells are slow, so they have a part of their own, with fewer intervals.
+# The leaders of the families above, and the rivals that use the fleet's counts.
+STRONG_ALONE = ["lru", "s3fifo", "arc", "popular:100", "fleetlfu", "fleetpopular:1"]
+STRONG_TOGETHER = [
+    "gradient:0.005",
+    "gradient:0.01",
+    *(f"rendezvous-{name}" for name in ("s3fifo", "arc", "fleetlfu")),
+    *(f"coded-{name}:{k}" for name in ("s3fifo", "fleetlfu") for k in (2, 3, 4)),
+    *(f"fleetpopular:{k}" for k in (2, 3, 4)),
+]
+# Layouts of so many cells are slow, so only the part `sharing` runs them, with fewer intervals.
 LARGE_CELLS, LARGE_INTERVALS = 100, 250
 LEADERS = 4  # The rivals that go on to the variations.
 QUIET = 0.75  # A night has at most this share of the mean request rate.
@@ -40,7 +49,7 @@ Cell = str | float | None  # A share, or None for a run that was not made.
 
 @dataclass(frozen=True)
 class Study:
-    """`layouts` run from the most overlap to the least. Only the part of that name runs the `large` ones."""
+    """`layouts` run from the most overlap to the least."""
 
     traces: list[str]
     layouts: list[str]
@@ -64,28 +73,72 @@ class Study:
 
 
 def striped(study: Study) -> Iterator[str]:
-    yield _striped_table("Striped delivery", study, study.layouts)
-
-
-def large(study: Study) -> Iterator[str]:
-    if study.large:
-        title = f"Striped delivery with {LARGE_INTERVALS} intervals"
-        yield _striped_table(title, study, study.large, intervals=LARGE_INTERVALS)
-
-
-def _striped_table(title: str, study: Study, layouts: Sequence[str], **rules: int) -> str:
     rows: list[list[Cell]] = []
-    for layout in layouts:
-        cases = [replace(Run(trace, layout, delivery="striped"), **rules) for trace in study.traces]
+    for layout in study.layouts:
+        cases = [Run(trace, layout, delivery="striped") for trace in study.traces]
         rivals = UNCODED_ALONE + UNCODED_TOGETHER * _overlaps(layout)
+        shared = [replace(case, share_every=1) for case in cases]
         columns: list[Sequence[Cell]] = [
             study.scores([replace(case, policy="lru") for case in cases]),
             *zip(*(_best(study.ranking(case, rivals)) for case in cases), strict=True),
             study.scores(cases),
         ]
+        if _overlaps(layout):
+            helped = [*rivals, "rendezvous-fleetlfu", *(f"striped-fleetlfu:{k}" for k in (2, 3, 4))]
+            columns += [
+                *zip(*(_best(study.ranking(case, helped)) for case in shared), strict=True),
+                study.scores(shared),
+            ]
+        rows += _rows_and_mean(cases, columns + [[None] * len(cases)] * (7 - len(columns)))
+    heading = ["Nearest LRU", "Best rival", "Which", "Ours", "Best rival, sharing", "Which", "Ours, sharing"]
+    yield _table("Striped delivery: net offload, percent", ["Layout", "Trace", *heading], rows)
+
+
+def sharing(study: Study) -> Iterator[str]:
+    yield _sharing_table(
+        "Overwriting and sharing counts", study, study.traces, [*study.large, *study.layouts]
+    )
+
+
+def demands(study: Study) -> Iterator[str]:
+    yield _sharing_table(
+        "Other demands", study, list(DEMANDS), dict.fromkeys([study.layouts[0], study.layouts[-1]])
+    )
+
+
+def _sharing_table(title: str, study: Study, traces: Sequence[str], layouts: Iterable[str]) -> str:
+    rows: list[list[Cell]] = []
+    for layout in layouts:
+        intervals = LARGE_INTERVALS if layout in study.large else 1000
+        cases = [Run(trace, layout, intervals=intervals, overwrites=True) for trace in traces]
+        shared = [replace(case, share_every=1) for case in cases]
+        rivals = STRONG_ALONE + STRONG_TOGETHER * _overlaps(layout)
+        columns: list[Sequence[Cell]] = [
+            *zip(*(_best(study.ranking(case, rivals)) for case in shared), strict=True),
+            study.scores(cases),
+            study.scores(shared),
+        ]
         rows += _rows_and_mean(cases, columns)
-    heading = ["Layout", "Trace", "Nearest LRU", "Best rival without a code", "Which", "Ours"]
-    return _table(f"{title}: net offload, percent", heading, rows)
+    heading = ["Layout", "Trace", "Best rival, sharing", "Which", "Ours, overwriting", "Ours, sharing too"]
+    return _table(f"{title}, coded delivery: net offload, percent", heading, rows)
+
+
+def main(study: Study) -> Iterator[str]:
+    rows: list[list[Cell]] = []
+    for layout in study.layouts:
+        cases = [Run(trace, layout) for trace in study.traces]
+        best = [_best(study.ranking(case)) for case in cases]
+        columns: list[Sequence[Cell]] = [
+            study.scores([replace(case, policy="lru") for case in cases]),
+            *zip(*best, strict=True),
+            study.scores(cases),
+            study.scores([replace(case, keeps_misses=False) for case in cases]),
+            study.scores([replace(case, policy="hindsight") for case in cases]),
+        ]
+        rows += _rows_and_mean(cases, columns)
+    ours = ["Ours, misses kept", "Ours, prefetch only"]
+    heading = ["Nearest LRU", "Best rival", "Which", *ours, "Hindsight"]
+    yield _table("Coded delivery: net offload, percent", ["Layout", "Trace", *heading], rows)
 
 
 def families(study: Study) -> Iterator[str]:
@@ -98,25 +151,6 @@ def families(study: Study) -> Iterator[str]:
                 [*_names(case), *(score and f"{100 * float(score):.1f} {name}" for score, name in best)]
             )
     yield _table("The best of each family of rivals", ["Layout", "Trace", *FAMILIES], rows)
-
-
-def main(study: Study) -> Iterator[str]:
-    rows: list[list[Cell]] = []
-    for layout in study.layouts:
-        cases = [Run(trace, layout) for trace in study.traces]
-        best = [_best(study.ranking(case)) for case in cases]
-        columns: list[Sequence[Cell]] = [
-            study.scores([replace(case, policy="lru") for case in cases]),
-            *zip(*best, strict=True),
-            study.scores([replace(case, overwrites=True) for case in cases]),
-            study.scores(cases),
-            study.scores([replace(case, keeps_misses=False) for case in cases]),
-            study.scores([replace(case, policy="hindsight") for case in cases]),
-        ]
-        rows += _rows_and_mean(cases, columns)
-    ours = ["Ours, overwriting", "Ours, misses kept", "Ours, prefetch only"]
-    heading = ["Nearest LRU", "Best rival", "Which", *ours, "Hindsight"]
-    yield _table("Coded delivery: net offload, percent", ["Layout", "Trace", *heading], rows)
 
 
 def variations(study: Study) -> Iterator[str]:
@@ -183,7 +217,9 @@ def ablations(study: Study) -> Iterator[str]:
         yield _table(f"Ablations on {_name(layout)}: net offload, percent", heading, rows)
 
 
-PARTS = {part.__name__: part for part in (striped, main, families, variations, night, ablations, large)}
+PARTS = {
+    part.__name__: part for part in (striped, sharing, demands, main, families, variations, night, ablations)
+}
 
 
 def quiet_hours(times: Sequence[float]) -> int | None:

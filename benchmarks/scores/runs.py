@@ -7,11 +7,17 @@ import msgspec
 
 from benchmarks.scores import ablations
 from sbs_agent.feeds import Request, Trace
-from sbs_emulator import Scenario, Score, load_layout, replay
+from sbs_emulator import Demand, Scenario, Score, load_layout, replay
 from sbs_emulator.daily import Daily
 from sbs_emulator.policies import policy_named
 
 NIGHT_HOURS = 6
+# Five days of each, which a run may name in place of a trace.
+DEMANDS = {
+    "news": Demand(kind="news", periods=120),
+    "videos": Demand(kind="videos", periods=120),
+    "tastes": Demand(kind="tastes", periods=120),
+}
 
 
 class Run(msgspec.Struct, frozen=True):
@@ -30,6 +36,7 @@ class Run(msgspec.Struct, frozen=True):
     night_price: float = 1.0
     delivery: str = "coded"
     overwrites: bool = False
+    share_every: int | None = None
 
     def prices(self, at_night: float) -> float | dict[float, float]:
         if self.night is None:
@@ -52,9 +59,10 @@ def requests_of(trace: str) -> list[Request]:
 
 
 def measure(run: Run) -> Result:
+    layout = load_layout(Path(run.layout))
     scenario = Scenario(
-        requests_of(run.trace),
-        load_layout(Path(run.layout)),
+        list(DEMANDS[run.trace].on(layout)) if run.trace in DEMANDS else requests_of(run.trace),
+        layout,
         capacity=run.capacity,
         real_sizes=run.real_sizes,
         keeps_misses=run.keeps_misses,
@@ -62,6 +70,7 @@ def measure(run: Run) -> Result:
         prefetch_price=run.prices(run.night_price),
         delivery=run.delivery,
         overwrites=run.overwrites,
+        share_every=run.share_every,
     )
     if run.ablation:
         score = ablations.ABLATIONS[run.ablation].score(scenario)

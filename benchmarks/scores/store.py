@@ -10,7 +10,7 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from benchmarks.scores.runs import Result, Run, measure
+from benchmarks.scores.runs import DEMANDS, Result, Run, measure
 from precompute.parallel import ordered_map
 from sbs_agent import console
 from sbs_agent.files import write_atomically
@@ -18,13 +18,14 @@ from sbs_agent.files import write_atomically
 ROOT = Path(__file__).parents[2]
 _SHARED = [
     "benchmarks/scores/runs.py",
-    *(f"sbs_emulator/{name}.py" for name in ("scenario", "scoring", "daily", "policies/base")),
+    *(f"sbs_emulator/{name}.py" for name in ("scenario", "scoring", "daily", "workloads", "policies/base")),
     *(f"precompute/{name}.py" for name in ("capacity", "layout", "layout_files", "offsets")),
     "sbs_cell/stripes.py",
 ]
 _OURS = [
     "sbs_agent/control/*.py",
     "sbs_agent/tables.py",
+    "sbs_agent/fleet/counts.py",
     "precompute/*.py",
     "sbs_cell/placement.py",
     "benchmarks/scores/ablations.py",
@@ -34,9 +35,10 @@ _POLICY_FILES = {
     "hindsight": ["hindsight", "placement"],
     "gradient": ["gradient", "placement"],
     "popular": ["popular", "placement"],
+    "fleetpopular": ["popular", "placement"],
     "qlru": ["qlru", "lru"],
 }
-_CACHE_FILES = ["forms", "lru", "peers"]
+_CACHE_FILES = ["forms", "lru", "peers", "tinylfu"]
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,11 @@ def key_of(run: Run) -> str:
     patterns = (
         _SHARED + [f"sbs_emulator/policies/{name}.py" for name in names] + _OURS * (run.policy == "mfg")
     )
-    described = replace(run, trace=_file_digest(run.trace), layout=_file_digest(run.layout))
+    described = replace(
+        run,
+        trace=run.trace if run.trace in DEMANDS else _file_digest(run.trace),
+        layout=_file_digest(run.layout),
+    )
     return hashlib.sha256(msgspec.json.encode([described, *map(_code_digest, patterns)])).hexdigest()[:24]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from sbs_agent.arrays import Flags, Floats
 
-# Requests. It is long enough to pin sixteen weights down, and scores on the real traces barely move with it.
+# Requests: over a thousand for each weight, and short against a change of season. Chosen on the real traces.
 LESSON_HALF_LIFE = 20_000.0
 MOST_LESSON = 1000.0  # The requests that one interval counts for, so that twenty always share in the weights.
 PRIOR_REQUESTS = 3.0  # The prior only settles the first few intervals.

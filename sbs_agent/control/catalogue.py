@@ -11,6 +11,7 @@ from sbs_agent.control.observations import ContentId
 
 _DEFAULTS = {"size": 1.0, "counts": 0.0, "unshared": 0.0, "places": -1}
 _WORKING_COLUMNS = 7  # Those of `Catalogue` that are indexed by place.
+_NO_SLOTS = np.empty(0, np.intp)
 
 
 class Catalogue:
@@ -44,6 +45,8 @@ class Catalogue:
 
     def find(self, ids: Sequence[ContentId]) -> Indices:
         """The slot of each id, or -1."""
+        if not ids:
+            return _NO_SLOTS
         return np.fromiter(map(self._slots.get, ids, itertools.repeat(-1)), np.intp, len(ids))
 
     def enrol(self, ids: Sequence[ContentId]) -> Indices:

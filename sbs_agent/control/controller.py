@@ -14,6 +14,7 @@ from sbs_agent.control.horizon import HorizonPlanner
 from sbs_agent.control.observations import (
     MAX_AMOUNT,
     MAX_LIST_LENGTH,
+    SLACK,
     Amount,
     Amounts,
     Checked,
@@ -32,7 +33,7 @@ from sbs_agent.control.observations import (
     Timing,
 )
 from sbs_agent.control.offload import OffloadPlanner, Reserve
-from sbs_agent.control.plan import CellState, Feedback, Planner
+from sbs_agent.control.plan import CellState, Feedback, Planner, Terms
 from sbs_agent.control.state import Snapshot, State
 from sbs_agent.control.tracker import Forecast, Tracker
 from sbs_agent.errors import InputError
@@ -66,6 +67,7 @@ class Controller:
         self._probe: Popularity | None = None
         self._reported = False  # Since the last decision.
         self._missed_known = False  # For every request since then.
+        self._disk_checked = False  # Found to be as the last plan left it.
         self._disk_use, self._last_dt = (0.0, 0.0), 0.0
         self._adopt(State(Tracker(self._settings.forgetting)))
 
@@ -130,20 +132,24 @@ class Controller:
             else OffloadPlanner(tables, self._state, self._reserve())
         )
         self._tables = tables
-        self._times_heard = tables.cells_in_range
+        self._settled: Terms | None = None  # Those of a complete plan, while nothing has happened since.
+        self._cells_in_range = tables.cells_in_range
         self._tracker.theta, self._tracker.nu = header.theta, header.nu
         self._listed = [game.id for game in header.games[: header.listed]]
         self._catalogue.activate(self._catalogue.enrol(self._listed))
 
     def observe(self, requests: Requests) -> None:
         """Count requests that the cell heard."""
+        if not requests.ids:
+            return
+        self._settled = None
         places = self._activate(requests)
         self._tracker.hear(
             places, np.ones(len(places)) if requests.counts is None else _floats(requests.counts)
         )
         if requests.missed is not None:
             np.add.at(self._catalogue.missed, places, _floats(requests.missed))
-        elif requests.ids:
+        else:
             self._missed_known = False
         self._forget_excess()
 
@@ -164,10 +170,10 @@ class Controller:
 
     def observe_fleet(self, counts: Counts) -> None:
         """Learn from the sum of what all cells shared, this one included, since the last such call."""
-        amounts = _floats(counts.counts) / self._times_heard
-        total = max(float(amounts.sum()), (counts.total or 0.0) / self._times_heard)
+        amounts = _floats(counts.counts) / self._cells_in_range
+        total = max(float(amounts.sum()), (counts.total or 0.0) / self._cells_in_range)
         if total:
-            catalogue = self._catalogue
+            self._settled, catalogue = None, self._catalogue
             known, slots = len(catalogue), catalogue.enrol(counts.ids)
             if counts.sizes is not None:  # The cell's own word on a size stands.
                 self._set_sizes(slots, counts.sizes, where=slots >= known)
@@ -177,14 +183,12 @@ class Controller:
 
     def report(self, report: Report) -> None:
         """Take in the state of the cell, for the next decision."""
-        storage, catalogue = report.storage, self._catalogue
+        storage = report.storage
         if storage.partial:
             self._check_partial(storage)
-        places = self._activate(storage)
-        if not storage.partial:
-            catalogue.held.fill(0.0)
-        catalogue.held[places] = np.minimum(np.maximum(_floats(storage.held), 0), 1)
-        self._disk_use = float(catalogue.held @ catalogue.size.take(catalogue.active)), storage.capacity
+        if storage.ids or not storage.partial:
+            self._take_storage(storage)
+        self._disk_use = self._disk_use[0], storage.capacity
         if report.rate is not None:
             self._state.rate = report.rate
         elif report.sinr_db is not None:
@@ -192,8 +196,7 @@ class Controller:
         self._report, self._probe, self._reported = report, report.popularity or self._probe, True
         if report.requests:
             self.observe(report.requests)
-        else:
-            self._forget_excess()
+        self._forget_excess()
 
     def decide(self, time: float, dt: float) -> Decision:
         """Decide for the `dt` seconds from `time`. With no new report, earlier decisions count as done."""
@@ -235,55 +238,92 @@ class Controller:
             return self._state.window
         return self._state.headroom if self._settings.keeps_misses else None
 
+    def _take_storage(self, storage: Storage) -> None:
+        catalogue, places = self._catalogue, self._activate(storage)
+        if not storage.partial:
+            catalogue.held.fill(0.0)
+        catalogue.held[places] = np.minimum(np.maximum(_floats(storage.held), 0), 1)
+        self._disk_use = float(catalogue.held @ catalogue.size.take(catalogue.active)), storage.capacity
+        self._disk_checked = False
+
     def _decide(self, seq: int, time: float, dt: float) -> Decision:
-        report, catalogue = self._report, self._catalogue
+        report, state = self._report, self._state
         if report is None:
             raise InputError("report the storage before asking for a decision", "no_storage")
+        elapsed = dt if state.time is None or time <= state.time else time - state.time
+        # One short interval must not make the time before it count as many.
+        intervals = elapsed / max(dt, self._last_dt)
+        terms = Terms(
+            capacity=report.storage.capacity,
+            whole_up_to=report.storage.whole_up_to,
+            budget=math.inf if report.backhaul is None else report.backhaul * dt,
+            price=self._settings.prefetch_price if report.prefetch_price is None else report.prefetch_price,
+            rate=self._tables.header.rate if state.rate is None else state.rate,
+        )
+        if state.decision and self._plan_stands(terms):
+            self._tracker.fade(intervals)
+            prefetch = Amounts([], [])
+            discard = state.decision.discard if self._settings.overwrites else Amounts([], [])
+        else:
+            prefetch, discard = self._plan(terms, intervals, time, dt)
+        state.decision = Decision(seq, self._tables.digest, prefetch, discard)
+        state.time, self._last_dt = time, dt
+        self._reported, self._missed_known = False, True
+        return state.decision
+
+    def _plan_stands(self, terms: Terms) -> bool:
+        """Whether the cell has heard nothing and done as it was told. Such a tick costs next to nothing."""
+        if not self._settled or self._probe or not self._reported or not terms.add_nothing_to(self._settled):
+            return False
+        if not self._disk_checked:
+            catalogue = self._catalogue
+            planned = catalogue.expected + catalogue.window * self._settings.overwrites
+            self._disk_checked = bool(np.abs(catalogue.held - planned).max(initial=0.0) <= SLACK)
+        return self._disk_checked
+
+    def _plan(self, terms: Terms, intervals: float, time: float, dt: float) -> tuple[Amounts, Amounts]:
+        """What to prefetch, and what to discard."""
+        catalogue = self._catalogue
         probe, self._probe = self._probe, None
         probed = catalogue.activate(catalogue.enrol(probe.ids)) if probe else None
-        active = catalogue.active
-        missed = catalogue.missed if self._missed_known else None
         feedback = Feedback(
-            catalogue.expected,
-            catalogue.heard.copy(),
-            missed,
-            self._reported,
-            catalogue.window,
-            catalogue.ghosts,
-            catalogue.wished,
+            began_with=catalogue.expected,
+            heard=catalogue.heard.copy(),
+            missed=catalogue.missed if self._missed_known else None,
+            reported=self._reported,
+            window=catalogue.window,
+            ghosts=catalogue.ghosts,
+            wished=catalogue.wished,
         )
-        elapsed = dt if self._state.time is None or time <= self._state.time else time - self._state.time
-        # One short interval must not make the time before it count as many.
-        intervals, self._last_dt = elapsed / max(dt, self._last_dt), dt
         forecast = self._tracker.close_interval(intervals, self._planner.horizons)
-        self._share_unseen(forecast, active)
+        self._share_unseen(forecast, catalogue.active)
         if probe:
             forecast.x[probed], forecast.evidence[probed] = np.clip(probe.x, 0, 1), PROBE_EVIDENCE
             np.copyto(forecast.mean, forecast.x, where=forecast.mean == 0)
         cell = CellState(
-            forecast,
+            terms.capacity,
+            terms.whole_up_to,
+            terms.budget,
+            terms.price,
+            terms.rate,
+            forecast=forecast,
             held=(catalogue.held if self._reported else catalogue.expected).copy(),
-            size=catalogue.size.take(active),
-            capacity=report.storage.capacity,
-            budget=math.inf if report.backhaul is None else report.backhaul * dt,
-            rate=self._tables.header.rate if self._state.rate is None else self._state.rate,
-            price=self._settings.prefetch_price if report.prefetch_price is None else report.prefetch_price,
+            size=catalogue.size.take(catalogue.active),
+            cells_in_range=self._cells_in_range,
             time=time,
             dt=dt,
             listed=catalogue.places[catalogue.find(self._listed)],
-            whole_up_to=report.storage.whole_up_to,
         )
         discard, prefetch = self._planner.plan(cell, feedback)
         catalogue.expected[:] = np.maximum(cell.held - discard, 0) + prefetch
         catalogue.window[:] = discard
         catalogue.missed.fill(0.0)
-        self._state.time, self._reported, self._missed_known = time, False, True
-        self._state.decision = Decision(
-            seq, self._tables.digest, self._amounts(prefetch), self._amounts(discard)
-        )
+        amounts = self._amounts(prefetch), self._amounts(discard)
+        complete = self._planner.stationary and not probe and (not amounts[0].ids or terms.budget == math.inf)
+        self._settled, self._disk_checked = terms if complete else None, False
         pruning.deactivate_cold(self._tracker, self._listed, cell)
         self._forget_excess()
-        return self._state.decision
+        return amounts
 
     def _amounts(self, fractions: Floats) -> Amounts:
         chosen = fractions.nonzero()[0]
@@ -298,6 +338,8 @@ class Controller:
     def _set_sizes(self, slots: Indices, sizes: Sequence[float | None], where: Flags | bool = True) -> None:
         values = np.array(sizes, float)
         given = ~np.isnan(values) & where
+        if self._settled and (self._catalogue.size[slots[given]] != values[given]).any():
+            self._settled = None
         self._catalogue.size[slots[given]] = values[given]
 
     def _check_partial(self, storage: Storage) -> None:
@@ -305,7 +347,8 @@ class Controller:
             raise InputError(
                 "`storage` is `partial`, but the agent has no full report: send one", "no_storage"
             )
-        if np.count_nonzero(self._catalogue.held) + len(storage.ids) > 2 * MAX_LIST_LENGTH:
+        held, most = self._catalogue.held, 2 * MAX_LIST_LENGTH - len(storage.ids)
+        if len(held) > most and np.count_nonzero(held) > most:
             raise InputError(f"`storage` would hold more than {2 * MAX_LIST_LENGTH:,} contents", "too_large")
 
     def _share_unseen(self, forecast: Forecast, slots: Indices) -> None:

@@ -39,12 +39,17 @@ class Headroom(msgspec.Struct):
     rent: _Sum = 0.0
     overflow: _Share = 0.0
 
+    def foresight(self, cells_in_range: float) -> float:
+        return 1.0
+
     @property
     def misses_until_kept(self) -> float:
         """The most that a prefetch can save, since a miss that finds room fetches the content anyway."""
         return 1 / (1 - self.overflow + LEAST_ROOM_CHANCE) - MARGIN
 
-    def learn(self, cell: CellState, feedback: Feedback, discard: Floats, unit: float) -> None:
+    def learn(
+        self, cell: CellState, feedback: Feedback, discard: Floats, prefetch: Floats, unit: float
+    ) -> None:
         """Take in an interval, and the `discard` that follows it."""
         held, size, before, heard = cell.held, cell.size, feedback.began_with, feedback.heard
         arrived = np.maximum(held - before, 0)

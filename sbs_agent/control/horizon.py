@@ -14,6 +14,7 @@ MAX_STEPS = 128  # Bounds a tick that spans many periods.
 
 
 class HorizonPlanner:
+    stationary = False
     horizons = 0.0, 0.0  # The game itself models how x moves.
 
     def __init__(self, tables: Tables, period: float) -> None:

@@ -11,6 +11,7 @@ from sbs_agent.control.plan import CellState, Feedback
 # The share of the requested bytes that may be won or lost before it counts. Twice this is under 0.1%.
 STAKE = 0.0003
 PROOF = 5.0  # Hits that a trial must clear beyond its cost, so that one lucky burst does not pass it.
+HURDLE = 0.01  # The share of the bytes that it must save. Less takes so long to repay that it is a gamble.
 
 _Bytes = Annotated[float, msgspec.Meta(ge=-1e100, le=1e100)]  # Checked when saved state is read.
 
@@ -35,7 +36,7 @@ class Ledger(msgspec.Struct):
         # Old gains must not hide new losses.
         self.balance = min(self.balance + float(feedback.began_with @ asked), self.stake)
         if self.suspended:
-            self.trial += float(feedback.wished @ asked)
+            self.trial += float(feedback.wished @ asked) - HURDLE * total
             if self.trial > PROOF * total / float(feedback.heard.sum()):
                 self.balance = max(self.balance, 0.0)
         self.suspended = self.balance < -self.stake
@@ -46,7 +47,7 @@ class Ledger(msgspec.Struct):
             self.balance -= cell.price * float(prefetch @ cell.size)
             self.trial = feedback.wished[:] = 0.0
             return True
-        # Losses are forgotten down to the cost of what is wished now, so that a change for the better shows soon.
+        # Losses beyond the cost of what is wished now are forgotten, so that a recovery shows soon.
         cost = cell.price * float(np.maximum(prefetch - feedback.wished, 0) @ cell.size)
         self.trial = max(self.trial - cost, -cell.price * float(prefetch @ cell.size))
         feedback.wished[:] = prefetch

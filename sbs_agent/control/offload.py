@@ -22,7 +22,7 @@ LEAST_SHARE, UNAFFORDABLE = 2.0**-40, 2.0**100  # Stand in for 0 and infinity un
 # about the life of a content in the game, and the time in which a byte pays for itself.
 MEAN_AHEAD, X_AHEAD = 4.0, 1.0
 # A byte is credited with STAY times the requests behind its forecast, less CAUTION standard deviations.
-# Both were chosen on the real traces, as the least under which one request never causes a prefetch.
+# Both were chosen on the real traces. With them, one request is never enough at price 1.
 STAY, CAUTION = 3.0, 0.4
 CORRECT_EVERY = 16  # Ticks. The correction moves slowly, and costs as much as several.
 FIRST_PART = EDGES[1]  # The first band of storage, which neighbours all but never make useless.
@@ -33,24 +33,33 @@ class Reserve(Protocol):
 
     share: float
 
+    def foresight(self, cells_in_range: float) -> float:
+        """The factor on the forecast's horizons."""
+
     @property
     def misses_until_kept(self) -> float: ...
 
-    def learn(self, cell: CellState, feedback: Feedback, discard: Floats, unit: float) -> None: ...
+    def learn(
+        self, cell: CellState, feedback: Feedback, discard: Floats, prefetch: Floats, unit: float
+    ) -> None: ...
 
 
 class OffloadPlanner:
+    stationary = True
+
     def __init__(self, tables: Tables, state: State, reserve: Reserve | None) -> None:
         self._levels = levels_of(tables)
         self._state = state
         self._reserve = reserve
+        self._cells_in_range = tables.cells_in_range
         self._keep = self._fill = self._uncorrected_fill = self._levels.keep
         self._ticks = 0
 
     @property
     def horizons(self) -> tuple[float, float]:
         unit = _unit_at(self._state.step)
-        return MEAN_AHEAD / unit, X_AHEAD / unit
+        reach = self._reserve.foresight(self._cells_in_range) if self._reserve else 1.0
+        return reach * MEAN_AHEAD / unit, reach * X_AHEAD / unit
 
     def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
         state, space, most_hits = self._state, cell.capacity, math.inf
@@ -63,9 +72,9 @@ class OffloadPlanner:
             most_hits = self._reserve.misses_until_kept
         discard, prefetch = self._fill_disk(cell, cell.price, space, most_hits)
         if not state.ledger.allow(cell, feedback, prefetch) and prefetch.any():
-            discard, prefetch = self._fill_disk(cell, UNAFFORDABLE, space, most_hits)
+            discard, prefetch = self._fill_disk(cell, cell.price, space, most_hits=0.0)
         if feedback.reported and self._reserve:
-            self._reserve.learn(cell, feedback, discard, _unit_at(state.step))
+            self._reserve.learn(cell, feedback, discard, prefetch, _unit_at(state.step))
         return discard, prefetch
 
     def _correct_levels(self, rate: float) -> None:
@@ -100,6 +109,9 @@ class OffloadPlanner:
             by_law = self._keep.take(index - step * levels.width, mode="clip")
             return np.asarray(np.minimum(held, holdable(by_law)))
 
+        if most_hits <= price:  # No prefetch can pay, as in most cells that keep their misses.
+            self._state.step, target = _fit(kept, self._state.step, space, size)
+            return enforce(cell, held - target, np.zeros(len(x)), x)
         hits = np.minimum(STAY * (forecast.evidence - CAUTION * np.sqrt(forecast.evidence)), most_hits)
         # The price, spread over the byte's stay. Where it cannot be earned, no popularity is enough.
         toll = np.divide(price * mean, hits, out=np.full(len(x), UNAFFORDABLE), where=hits > price)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import msgspec
 
-# A day's peak is within this of its mean on the real traces. Past it, a batch is a crowd or a scan.
+# Times the usual batch. Demand that rises with the day stays far under it, and a crowd or a scan does not.
 SURGE = 4.0
 SURGE_SLACK = 50.0  # Requests. Poisson noise on a quiet cell stays under it.
 USUAL_BATCHES = 32  # So lasting growth is believed at a tenth more each batch.

@@ -9,23 +9,37 @@ from sbs_agent.arrays import Floats, Indices
 from sbs_agent.control.tracker import Forecast
 
 DUST = 1e-9  # A smaller fraction is not worth a line in a decision.
+RATE_TOLERANCE = 1.25  # A fading radio moves this much from tick to tick, and the levels hardly with it.
 
 
-@dataclass(frozen=True)
-class CellState:
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """The limits and prices under which a plan is made."""
+
+    capacity: float
+    whole_up_to: float
+    budget: float  # Bytes that may be prefetched.
+    price: float  # Of one of those, in missed bytes.
+    rate: float
+
+    def add_nothing_to(self, earlier: "Terms") -> bool:
+        """Whether a plan that was complete under those terms would fetch and discard nothing more now."""
+        same_disk = self.capacity == earlier.capacity and self.whole_up_to == earlier.whole_up_to
+        no_cheaper = self.price >= earlier.price and self.budget <= earlier.budget
+        return same_disk and no_cheaper and self.rate <= RATE_TOLERANCE * earlier.rate
+
+
+@dataclass(frozen=True, slots=True)
+class CellState(Terms):
     """The active contents side by side, and the cell's limits for the `dt` seconds from `time`."""
 
     forecast: Forecast
     held: Floats
     size: Floats
-    capacity: float
-    budget: float  # Bytes that may be prefetched.
-    price: float  # Of one of those, in missed bytes.
+    cells_in_range: float  # Of a user, on average.
     time: float
     dt: float
     listed: Indices  # The places of the contents that have tables of their own.
-    rate: float
-    whole_up_to: float
 
 
 @dataclass(frozen=True)
@@ -43,6 +57,10 @@ class Feedback:
 
 class Planner(Protocol):
     """Algorithm 1 on one kind of tables."""
+
+    @property
+    def stationary(self) -> bool:
+        """Whether a plan stays right for as long as nothing is heard."""
 
     @property
     def horizons(self) -> tuple[float, float]:

@@ -104,7 +104,12 @@ class Tracker:
         heard[:] = self.heard = 0.0
         self._closed += 1
         self._last_shares = self._shares(active)
-        if self._forgetting and self._closed % CHECK_EVERY == 0 and len(active) and self._forget_the_departed():
+        if (
+            self._forgetting
+            and self._closed % CHECK_EVERY == 0
+            and len(active)
+            and self._forget_the_departed()
+        ):
             self._last_shares = self._shares(active)
         return self._blend(self._last_shares, *horizons)
 
@@ -112,6 +117,8 @@ class Tracker:
         """Let so many intervals pass."""
         intervals = min(intervals, max(MOST_SILENCE - self._silence, float(self.heard > 0)))
         self._silence = 0.0 if self.heard else self._silence + intervals
+        if not intervals:
+            return
         if self.has_fleet:
             self.freshness.age += intervals
             self.blend.allow(np.arange(2 * OWN) < (2 * OWN if self.freshness.is_fresh else OWN))
@@ -153,7 +160,7 @@ class Tracker:
         self._prior = _PRIOR if copies == 1 else np.append((1 - FLEET_TRUST) * _PRIOR, FLEET_TRUST * _PRIOR)
 
     def _forget_the_departed(self) -> bool:
-        """Cut a content's slow counts where a faster timescale shows FADED times less, as if it will fall as far again.
+        """Where a faster timescale shows FADED times less of a content, expect it to fall as far again.
 
         A crowd that has gone, or last week's catalogue, would otherwise be kept for days.
         """

@@ -21,15 +21,21 @@ from sbs_agent.control.plan import CellState, Feedback
 FIRST_SHARE = 0.1  # As S3-FIFO's small queue.
 LEAST_SHARE = 0.002  # Above 0, since steps multiply.
 MOST_SHARE = 0.9  # The tables must hold something, or there would be no unit.
-# What the last byte under the tables earns, in units. Those that just got in were forecast too high.
-# The slope of net offload against a fixed share gave 0.5 to 0.85 on five demands.
-RENT = 0.7
+# By how much of the unit the last byte under the tables earns less: those that just got in were forecast too
+# high. Five demands gave 0.15 to 0.5 on a lone cell. With four in range, the real traces did better on less.
+OVERRATED = 0.3
 PACE = 0.05  # The step in log(share) when the window's last byte earns nothing, or twice its rent.
 MOST_PUSH = 3.0  # In steps. One hit pushes no further either, however little was expected.
 GHOST_REACH = 0.5  # Of the window: nearer ghosts are fewer, and farther ones say less about its tail.
 LEAST_GHOST = 0.01  # A smaller fraction is let go, which bounds their number.
 SURVIVAL_TICKS = 50  # The memory of `survival`.
 LEAST_SURVIVAL = 0.001  # Keeps its inverse finite.
+# A discard is not lost at once, and a miss brings it back, so the forecast need not look far. On a lone cell
+# this gains 0.8 points on videos. A miss brings less to each of several cells, and twice this suited four.
+FORESIGHT = 0.25
+# Of the misses that a prefetch seems to save. In full, prefetches and a tiny window keep each other going,
+# which cost half a point on one real trace.
+PREFETCH_CREDIT = 0.1
 
 _Share = Annotated[float, msgspec.Meta(ge=0, le=1)]  # Checked when saved state is read.
 
@@ -40,18 +46,25 @@ class Window(msgspec.Struct):
     share: _Share = FIRST_SHARE
     survival: _Share = 1.0
 
+    def foresight(self, cells_in_range: float) -> float:
+        return min(FORESIGHT * math.sqrt(cells_in_range), 1.0)
+
     @property
     def misses_until_kept(self) -> float:
         """The most that a prefetch can save, since a miss that lasts until a tick does as well."""
-        return 1 / max(self.survival, LEAST_SURVIVAL)
+        return max(PREFETCH_CREDIT / max(self.survival, LEAST_SURVIVAL), 1.0)
 
-    def learn(self, cell: CellState, feedback: Feedback, discard: Floats, unit: float) -> None:
+    def learn(
+        self, cell: CellState, feedback: Feedback, discard: Floats, prefetch: Floats, unit: float
+    ) -> None:
         """Take in an interval, and the `discard` that follows it. This updates `feedback.ghosts`."""
         if feedback.heard.any():
-            self._resize(cell, feedback, discard, unit)
+            self._resize(cell, feedback, discard, prefetch, unit)
         self._age_ghosts(cell, feedback)
 
-    def _resize(self, cell: CellState, feedback: Feedback, discard: Floats, unit: float) -> None:
+    def _resize(
+        self, cell: CellState, feedback: Feedback, discard: Floats, prefetch: Floats, unit: float
+    ) -> None:
         size, heard, ghosts = cell.size, feedback.heard, feedback.ghosts
         missed = heard if feedback.missed is None else feedback.missed
         arrived = np.maximum(cell.held - feedback.began_with - feedback.window, 0)
@@ -64,9 +77,11 @@ class Window(msgspec.Struct):
         promise = 1 - unit / np.maximum(cell.forecast.x, unit)
         earned = arrived * np.maximum(heard - 1, 0) + np.maximum(arrived - discard, 0) * promise
         arrival_gain = _per_byte(earned, arrived, size)
+        # It would also have spared the prefetch of a miss that did not survive.
+        arrival_gain += _per_byte(np.minimum(prefetch, missed), np.minimum(missed, 1.0), size)
         if sample := float(survival * ghosts.sum() + (1 - survival) * arrived.sum()):
             gain = survival * ghost_gain + (1 - survival) * arrival_gain
-            rent = RENT * unit * float(heard.sum())
+            rent = (1 - OVERRATED / cell.cells_in_range) * unit * float(heard.sum())
             push = (gain - rent) / (rent + 1 / (MOST_PUSH * sample))
             self.share = min(max(self.share * math.exp(PACE * min(push, MOST_PUSH)), LEAST_SHARE), MOST_SHARE)
 

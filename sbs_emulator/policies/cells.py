@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Protocol
 
 from sbs_agent import Counts, Decision, Requests, Storage, Tick
@@ -22,7 +23,7 @@ class Decider(Protocol):
 
 
 def tick_for(
-    interval: Interval, storage: Storage, requests: Requests, rate: float | None, scale: float = 1.0
+    interval: Interval, storage: Storage, requests: Requests | None, rate: float | None, scale: float = 1.0
 ) -> Tick:
     """The tick of a cell that counts `scale` bytes for each of the scenario's."""
     return Tick(
@@ -37,6 +38,15 @@ def tick_for(
     )
 
 
+def quiet_tick(interval: Interval, capacity: float, rate: float | None) -> Tick:
+    return tick_for(interval, _unchanged(capacity), None, rate)
+
+
+@lru_cache(maxsize=1)
+def _unchanged(capacity: float) -> Storage:
+    return Storage(capacity, partial=True)
+
+
 class Cell:
     """A disk of fractions, and what was heard and stored since the last tick."""
 
@@ -48,7 +58,7 @@ class Cell:
         self._missed: dict[ContentId, float] = {}
         self._changed: dict[ContentId, float] = {}
         self._used = 0.0
-        self._has_reported = False
+        self._decision: Decision | None = None
 
     def hear(self, content: ContentId, missed: float) -> None:
         self._heard[content] = self._heard.get(content, 0) + 1
@@ -61,11 +71,20 @@ class Cell:
     def tick(self, interval: Interval, rate: float | None) -> float:
         """Report, carry out the decision, and return the bytes prefetched."""
         heard, changed, scenario = self._heard, self._changed, self._scenario
-        sizes = [scenario.sizes[content] for content in heard] if scenario.real_sizes else None
-        storage = Storage(scenario.capacity, [*changed], [*changed.values()], partial=self._has_reported)
-        requests = Requests(list(heard), list(heard.values()), sizes, list(self._missed.values()))
-        decision = self._decider.tick(tick_for(interval, storage, requests, rate))
-        self._has_reported = True
+        quiet = self._decision is not None and not heard and not changed
+        if quiet:
+            tick = quiet_tick(interval, scenario.capacity, rate)
+        else:
+            sizes = [scenario.sizes[content] for content in heard] if scenario.real_sizes else None
+            storage = Storage(
+                scenario.capacity, [*changed], [*changed.values()], partial=self._decision is not None
+            )
+            requests = Requests(list(heard), list(heard.values()), sizes, list(self._missed.values()))
+            tick = tick_for(interval, storage, requests, rate)
+        last, decision = self._decision, self._decider.tick(tick)
+        self._decision = decision
+        if quiet and last and not decision.prefetch.ids and self._changes_nothing(last, decision):
+            return 0.0
         for since_last_tick in (heard, self._missed, changed):
             since_last_tick.clear()
         self._obey(decision)
@@ -73,6 +92,9 @@ class Cell:
         if self._used > scenario.capacity * (1 + SLACK):
             raise RuntimeError(f"decision {decision.seq} overfills the disk with {self._used} bytes")
         return self._bytes(decision.prefetch.ids, decision.prefetch.fractions)
+
+    def _changes_nothing(self, last: Decision, decision: Decision) -> bool:
+        return not decision.discard.ids
 
     def _obey(self, decision: Decision) -> None:
         for amounts, sign in ((decision.discard, -1), (decision.prefetch, 1)):
@@ -122,6 +144,9 @@ class OverwritingCell(Cell):
         self._overwrite(fraction * size)
         if kept := self._store(content, fraction, size):
             self._window[content] = self._window.pop(content, 0.0) + kept
+
+    def _changes_nothing(self, last: Decision, decision: Decision) -> bool:
+        return decision.discard == last.discard
 
     def _obey(self, decision: Decision) -> None:
         discards = dict(zip(decision.discard.ids, decision.discard.fractions, strict=True))

@@ -72,7 +72,7 @@ class MeanField(_Controlled):
         missed = 1.0 - served
         for cell in in_range:
             cell.hear(content, missed)
-        if missed and self._scenario.keeps_misses:
+        if missed > 0 and self._scenario.keeps_misses:
             if not self._scenario.coded:
                 in_range = [max(in_range, key=lambda cell: cell.held.get(content, 0.0))]
             for cell in in_range:

@@ -8,7 +8,7 @@ from sbs_agent.control.observations import ContentId
 from sbs_emulator.policies.placement import Placement
 from sbs_emulator.scenario import Interval, Scenario
 
-HALF_LIFE = 200  # Requests, for each content that the cells in range can hold. The best of 50, 200 and 800.
+HALF_LIFE = 200  # Requests, for each content that the cells in range can hold. The best of 12 to 800.
 INCUMBENCY = 1.5  # Each swap costs every cell a fetch, so a newcomer must lead by this factor.
 
 

@@ -1,6 +1,7 @@
 """TinyLFU admission (Einziger, Friedman and Manes) on the counts of the whole fleet."""
 
 from collections import Counter, OrderedDict
+from itertools import islice
 
 from sbs_agent import InputError
 from sbs_agent.control.observations import ContentId
@@ -11,6 +12,7 @@ WINDOW_SHARE = 0.05  # Of a cache, as an LRU in front, and at least one average 
 SAMPLE = (
     40  # Counts are halved after so many accesses for each content that a cache holds, times its overlap.
 )
+VICTIMS = 5  # The least requested of so many oldest gives way, so that one hot content cannot block all.
 
 
 class FleetCounts:
@@ -33,7 +35,7 @@ class FleetCounts:
 
 
 class FleetTinyLfu(Cache):
-    """What leaves the window replaces the main part's oldest only if the fleet asks for it more."""
+    """What leaves the window replaces one of the main part only if the fleet asks for it more."""
 
     def __init__(self, counts: FleetCounts, capacity: float, window: float) -> None:
         self._counts = counts
@@ -63,15 +65,18 @@ class FleetTinyLfu(Cache):
     def _admit(self, candidate: ContentId, size: float) -> None:
         known = self._counts.known
         while size > self._main_free:
-            victim = next(iter(self._main), None)
-            if victim is None or size > self._main_bytes:
-                return None
-            if known.get(victim, 0.0) >= known.get(candidate, 0.0):
-                return self._main.move_to_end(victim)  # So that one hot victim does not block all.
+            victim = min(
+                islice(self._main, VICTIMS), key=lambda content: known.get(content, 0.0), default=None
+            )
+            if (
+                victim is None
+                or size > self._main_bytes
+                or known.get(victim, 0.0) >= known.get(candidate, 0.0)
+            ):
+                return
             self._main_free += self._main.pop(victim)
         self._main[candidate] = size
         self._main_free -= size
-        return None
 
 
 def fleet_tinylfu(scenario: Scenario, capacity: float) -> list[Cache]:

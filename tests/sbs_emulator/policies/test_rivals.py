@@ -134,7 +134,9 @@ def test_lru_agrees_with_libcachesim(real_sizes):
 @pytest.mark.parametrize(("real_sizes", "capacity"), [(False, 8), (True, 4500)])
 @pytest.mark.parametrize("name", RIVALS)
 def test_a_rival_serves_and_never_exceeds_its_capacity(name, real_sizes, capacity):
-    scenario = Scenario(zipf(real_sizes), CHAIN, capacity=capacity, real_sizes=real_sizes, intervals=25)
+    scenario = Scenario(
+        zipf(real_sizes), CHAIN, capacity=capacity, real_sizes=real_sizes, intervals=25, share_every=2
+    )
     policy = make(name, scenario)
     begin, used = policy.on_interval, []
 

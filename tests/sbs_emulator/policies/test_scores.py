@@ -48,9 +48,9 @@ def test_the_night_is_found_across_midnight_and_only_with_a_rhythm():
 
 def test_the_striped_part_prints_ours_beside_a_rival_without_a_code(case, tmp_path):
     pytest.importorskip("libcachesim")
-    study = Study([case["trace"]], [], store.Store(tmp_path / "out"), large=[case["layout"]])
-    (table,) = PARTS["large"](study)
-    *_, rival, ours, _ = table.splitlines()[-2].split("|")
-    expected = measure(Run(case["trace"], case["layout"], delivery="striped", intervals=250)).net_offload
+    study = Study([case["trace"]], [case["layout"]], store.Store(tmp_path / "out"))
+    (table,) = PARTS["striped"](study)
+    rival, ours = table.splitlines()[-2].split("|")[5:7]
+    expected = measure(Run(case["trace"], case["layout"], delivery="striped")).net_offload
     assert ours.strip() == f"{100 * expected:.1f}"
     assert rival.strip(" `") in UNCODED_ALONE + UNCODED_TOGETHER
