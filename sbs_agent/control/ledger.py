@@ -1,5 +1,6 @@
 """Checking that prefetches really pay, whatever the forecast promised."""
 
+import math
 from typing import Annotated
 
 import msgspec
@@ -20,13 +21,14 @@ class Ledger(msgspec.Struct):
     """The `balance` of bytes served from the disk, less the price of those prefetched.
 
     Some demand, such as contents asked for three times and never again, looks worth fetching just as it
-    ends. Once more than the `stake` is lost, prefetches are only tried on paper, until that `trial` pays.
+    ends. Once more than the `stake` has been lost, the ledger is `wary`: prefetches are paid out of
+    earnings, and those that it cannot afford are tried on paper. What that `trial` wins may be spent too.
     """
 
     balance: _Bytes = 0.0
     stake: _Bytes = 0.0
     trial: _Bytes = 0.0
-    suspended: bool = False
+    wary: bool = False
 
     def earn(self, cell: CellState, feedback: Feedback) -> None:
         asked = feedback.heard * cell.size
@@ -34,21 +36,24 @@ class Ledger(msgspec.Struct):
             return
         self.stake = min(self.stake + STAKE * total, cell.capacity)
         # Old gains must not hide new losses.
-        self.balance = min(self.balance + float(feedback.began_with @ asked), self.stake)
-        if self.suspended:
-            self.trial += float(feedback.wished @ asked) - HURDLE * total
-            if self.trial > PROOF * total / float(feedback.heard.sum()):
-                self.balance = max(self.balance, 0.0)
-        self.suspended = self.balance < -self.stake
+        self.balance = min(self.balance, self.stake) + float(feedback.began_with @ asked)
+        self.wary |= self.balance < -self.stake
+        self.trial += float(feedback.wished @ asked) - HURDLE * total
+        if self.trial > PROOF * total / float(feedback.heard.sum()):
+            self.balance, self.trial = max(self.balance, 0.0) + self.trial, 0.0
 
-    def allow(self, cell: CellState, feedback: Feedback, prefetch: Floats) -> bool:
-        """Charge a plan's prefetches, to the balance if they may go ahead and else to the trial."""
-        if not self.suspended or not cell.price:
-            self.balance -= cell.price * float(prefetch @ cell.size)
+    def affordable(self, price: float) -> float:
+        """The bytes that may be prefetched now."""
+        return max(self.balance + self.stake, 0.0) / price if self.wary and price else math.inf
+
+    def spend(self, cell: CellState, feedback: Feedback, prefetch: Floats, planned: Floats) -> None:
+        """Pay for `prefetch`, and put the rest of what was `planned` on trial."""
+        self.balance -= cell.price * float(prefetch @ cell.size)
+        if planned is prefetch:
             self.trial = feedback.wished[:] = 0.0
-            return True
+            return
+        wished = np.maximum(planned - prefetch, 0)
+        cost = cell.price * float(np.maximum(wished - feedback.wished, 0) @ cell.size)
         # Losses beyond the cost of what is wished now are forgotten, so that a recovery shows soon.
-        cost = cell.price * float(np.maximum(prefetch - feedback.wished, 0) @ cell.size)
-        self.trial = max(self.trial - cost, -cell.price * float(prefetch @ cell.size))
-        feedback.wished[:] = prefetch
-        return False
+        self.trial = max(self.trial - cost, -cell.price * float(wished @ cell.size))
+        feedback.wished[:] = wished

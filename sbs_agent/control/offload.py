@@ -6,6 +6,7 @@ The unit is the share of requests at which a byte just pays for its storage. It 
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -70,9 +71,11 @@ class OffloadPlanner:
         if self._reserve:
             space *= 1 - self._reserve.share
             most_hits = self._reserve.misses_until_kept
-        discard, prefetch = self._fill_disk(cell, cell.price, space, most_hits)
-        if not state.ledger.allow(cell, feedback, prefetch) and prefetch.any():
-            discard, prefetch = self._fill_disk(cell, cell.price, space, most_hits=0.0)
+        discard, prefetch = self._fill_disk(cell, space, most_hits)
+        planned, affordable = prefetch, state.ledger.affordable(cell.price)
+        if affordable < math.inf and float(planned @ cell.size) > affordable:
+            discard, prefetch = self._fill_disk(replace(cell, budget=affordable), space, most_hits)
+        state.ledger.spend(cell, feedback, prefetch, planned)
         if feedback.reported and self._reserve:
             self._reserve.learn(cell, feedback, discard, prefetch, _unit_at(state.step))
         return discard, prefetch
@@ -86,12 +89,10 @@ class OffloadPlanner:
         if due or fill is not self._uncorrected_fill:
             self._fill, self._uncorrected_fill = usefulness.correct(fill, levels.steady_column), fill
 
-    def _fill_disk(
-        self, cell: CellState, price: float, space: float, most_hits: float
-    ) -> tuple[Floats, Floats]:
+    def _fill_disk(self, cell: CellState, space: float, most_hits: float) -> tuple[Floats, Floats]:
         """Use `space` bytes, crediting a prefetched byte with at most `most_hits`."""
         levels, forecast, held, size = self._levels, cell.forecast, cell.held, cell.size
-        x = np.maximum(forecast.x, LEAST_SHARE)
+        price, x = cell.price, np.maximum(forecast.x, LEAST_SHARE)
         # A burst or lull beyond the tables' range moves the content to another class.
         mean = np.minimum(np.maximum(forecast.mean, x / levels.highest_ratio), x / levels.lowest_ratio)
         columns = levels.columns(x / mean)
