@@ -15,6 +15,23 @@ class Request(NamedTuple):
     size: float | None
 
 
+class Record(NamedTuple):
+    """A request with all that its line shows. None stands for unknown.
+
+    `size` is the whole content's and `sent` is what this request moved, both in bytes.
+    `partial` marks a 206, and `start` is its first byte.
+    """
+
+    time: float | None
+    content: int | str
+    client: int | str | None
+    size: float | None
+    sent: float | None
+    partial: bool = False
+    start: int | None = None
+    cell: str | None = None
+
+
 @dataclass(frozen=True)
 class Columns:
     """Where each value is: a column's name or 1-based number, or a JSON key. None tries common names."""
@@ -23,6 +40,7 @@ class Columns:
     content: str | None = None
     client: str | None = None
     size: str | None = None
+    cell: str | None = None
 
 
 @dataclass

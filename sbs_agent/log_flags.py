@@ -1,0 +1,32 @@
+"""The flags of every command that reads logs. They are outside `feeds`, which is slow to import."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+from typer import Option
+
+IgnoreQueryFlag = Annotated[
+    bool, Option("--ignore-query", help="Leave the query out of a content's name, as for signed URLs.")
+]
+IgnoreParameterFlag = Annotated[
+    str | None, Option("--ignore-parameter", metavar="A,B", help="Leave out only these query parameters.")
+]
+CellColumn = Annotated[
+    str | None, Option("--cell-column", help="The name or number of the column that names the cell.")
+]
+CellPerFileFlag = Annotated[
+    bool, Option("--cell-per-file", help="Each log is one cell's, named by the file up to its first dot.")
+]
+
+
+def ignored(query: bool, parameters: str | None) -> Sequence[str] | bool:
+    """The two flags as one `ignore_query` argument."""
+    return query or tuple((parameters or "").replace(",", " ").split()) or False
+
+
+def respelt(arguments: Sequence[str]) -> list[str]:
+    """Take `--ignore-query=a,b` for `--ignore-parameter=a,b`, as a flag's value cannot be optional."""
+    return [
+        word.replace("query", "parameter", 1) if word.startswith("--ignore-query=") else word
+        for word in arguments
+    ]
