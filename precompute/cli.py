@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import msgspec
 import typer
 
-from precompute.config import load_config
+from precompute.config import load_config, why_objective
 from precompute.fit.draft import Draft
 from precompute.flags import (
     CapacityFlag,
@@ -30,6 +30,10 @@ from sbs_agent.files import write_atomically
 from sbs_agent.tables import FORMAT_VERSION, Tables
 
 _PRINTED_GAMES = 30
+_PURPOSES = {
+    "offload": "It saves backhaul with one disk for a whole catalogue, and is the one to deploy.",
+    "paper": "It is the paper's game over a finite horizon, for study: on real traffic it saves little.",
+}
 _PLOT_FORMATS = ("png", "svg", "pdf")
 
 app = console.command_group("Fit and solve the mean-field caching game, and look into table files.")
@@ -82,6 +86,7 @@ def solve_command(
     as_json: console.JsonFlag = False,
     jobs: Annotated[int, typer.Option(min=1, max=1024, help="Local worker processes.")] = 1,
     scheduler: Annotated[str | None, typer.Option(help="Run on the Dask scheduler at this address.")] = None,
+    games: Annotated[bool, typer.Option("--games", help="Print a row for each content or class.")] = False,
 ) -> None:
     """Solve the games of a config and write their tables."""
     with warnings.catch_warnings(), console.progress_bar("Solving") as progress:
@@ -92,10 +97,14 @@ def solve_command(
         tables = solve(settings, jobs=jobs, scheduler=scheduler, progress=progress)
         seconds = time.perf_counter() - start
     tables.save(output)
+    objective, (reason, chosen) = tables.header.objective, why_objective(config)
+    if not chosen:
+        console.warn(f"these are `paper` tables, since {reason}. To save backhaul, give `coverage`")
     if as_json:
         console.print_json({**_facts(tables), "seconds": seconds})
     else:
-        _show(tables)
+        print(f"Objective: {objective}, since {reason}.\n{_PURPOSES[objective]}")
+        _show(tables, games)
         print(f"Solved in {seconds:.2f} s and wrote {console.printable(str(output))}")
 
 
@@ -137,7 +146,7 @@ def inspect_command(
     if as_json:
         console.print_json({**_facts(tables), "config": tables.header.config})
     else:
-        _show(tables)
+        _show(tables, games=True)
 
 
 def _check_output(output: Path, source: Path) -> None:
@@ -167,7 +176,7 @@ def _facts(tables: Tables) -> dict[str, Any]:
     }
 
 
-def _show(tables: Tables) -> None:
+def _show_games(tables: Tables) -> None:
     header = tables.header
     of_horizon = ["mean final Q"] if header.objective == "paper" else []
     rows = [["game", "mean popularity", "cost", *of_horizon, "iterations", "exploitability"]]
@@ -178,8 +187,15 @@ def _show(tables: Tables) -> None:
     console.print_table(rows)
     if len(header.games) > _PRINTED_GAMES:
         print(f"... and {len(header.games) - _PRINTED_GAMES:,} more, which --json lists")
+    print()
+
+
+def _show(tables: Tables, games: bool) -> None:
+    header = tables.header
+    if games:
+        _show_games(tables)
     print(
-        f"\n{header.objective} tables on {len(tables.t)} x {len(tables.x)} x {len(tables.q)} points of "
+        f"{header.objective} tables on {len(tables.t)} x {len(tables.x)} x {len(tables.q)} points of "
         f"(t, x, Q), at a nominal rate of {header.rate:.4g} nat/s/Hz"
     )
     print(f"{len(tables.data):,} bytes, SHA-256 {tables.digest}")

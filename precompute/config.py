@@ -188,6 +188,16 @@ def parse_config(keys: Mapping[str, Any]) -> Config:
         raise InputError(_explain(str(error), objective)) from None
 
 
+def why_objective(path: PathLike) -> tuple[str, bool]:
+    """Why a sound config file has its objective, and whether it said anything that chose it."""
+    keys = tomllib.loads(text.decode(read_limited(path, MAX_CONFIG_BYTES)))
+    if "objective" in keys:
+        return "the config says so", True
+    if "coverage" in keys:
+        return "the config gives `coverage`", True
+    return "the config gives neither `objective` nor `coverage`", False
+
+
 def load_config(path: PathLike) -> Config:
     """Read and check a TOML config file."""
     data = read_limited(path, MAX_CONFIG_BYTES)

@@ -11,6 +11,8 @@ from sbs_agent.client import Client
 from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, LogFormat, SizeColumn, TimeColumn
 from sbs_agent.control.controller import Settings
 from sbs_agent.errors import InputError
+from sbs_agent.fleet import commands
+from sbs_agent.fleet.commands import Key, ServerKey, Timeout
 from sbs_agent.service import process
 from sbs_agent.service.agent import Agent
 from sbs_agent.service.options import Options
@@ -19,10 +21,9 @@ from sbs_agent.wire.messages import DEFAULT_ENDPOINT
 app = console.command_group("Run and operate the caching agent of one small base station.")
 _SETTINGS = Settings()
 
-Connect = Annotated[str, Option(metavar="ENDPOINT", help="The agent's address.")]
-Key = Annotated[Path | None, Option(help="This side's .key_secret file, for CURVE.")]
-ServerKey = Annotated[Path | None, Option(help="The agent's .key file, for CURVE.")]
-Timeout = Annotated[float, Option(help="Seconds to wait for each of three tries.")]
+Connect = Annotated[
+    list[str] | None, Option(metavar="ENDPOINT", help=f"The agent's address.  [default: {DEFAULT_ENDPOINT}]")
+]
 
 
 @app.command()
@@ -38,16 +39,23 @@ def run(
     prefetch_price: Annotated[
         float, Option(help="The cost of a prefetched byte, in missed bytes.")
     ] = _SETTINGS.prefetch_price,
-    period: Annotated[float, Option(help="Seconds in the horizon of `paper` tables.")] = _SETTINGS.period,
+    period: Annotated[float, console.seconds_option("The horizon of `paper` tables.")] = _SETTINGS.period,
     no_forgetting: Annotated[bool, Option("--no-forgetting", help="Never fade the CRP's counts.")] = False,
     max_tracked: Annotated[int, Option(help="The most contents to track.")] = _SETTINGS.max_tracked,
     state: Annotated[Path | None, Option(metavar="DIR", help="Save state here, and resume from it.")] = None,
-    save_every: Annotated[float, Option(help="Seconds between saves of the tracker.")] = Options.save_every,
+    save_every: Annotated[
+        float, console.seconds_option("Between saves of the tracker.")
+    ] = Options.save_every,
     subscribe: Annotated[list[str] | None, Option(metavar="ENDPOINT", help="A publisher to hear.")] = None,
     publish: Annotated[str | None, Option(metavar="ENDPOINT", help="Where to publish decisions.")] = None,
-    interval: Annotated[float | None, Option(help="Decide on the agent's clock, in these seconds.")] = None,
+    interval: Annotated[
+        float | None, console.seconds_option("Decide on the agent's own clock, so often.")
+    ] = None,
     stale_after: Annotated[
-        float | None, Option(help="Pause after these seconds without a report.  [default: 3 intervals]")
+        float | None,
+        console.seconds_option(
+            "Count as stale after so long with no tick or report.  [default: 3 intervals]"
+        ),
     ] = None,
     key: Key = None,
     client_keys: Annotated[
@@ -85,44 +93,8 @@ def run(
     asyncio.run(process.serve(Agent(tables, settings, options)))
 
 
-@app.command()
-def status(
-    connect: Connect = DEFAULT_ENDPOINT,
-    key: Key = None,
-    server_key: ServerKey = None,
-    timeout: Timeout = 1.0,
-    as_json: JsonFlag = False,
-) -> None:
-    """Show an agent's tables, counters and limits."""
-    with Client(connect, timeout=timeout, key=key, server_key=server_key) as client:
-        _show(client.status(), as_json)
-
-
-@app.command()
-def swap(
-    file: Annotated[Path, Argument(help="The table file.")],
-    connect: Connect = DEFAULT_ENDPOINT,
-    key: Key = None,
-    server_key: ServerKey = None,
-    timeout: Timeout = 3.0,
-    as_json: JsonFlag = False,
-) -> None:
-    """Send an agent new tables."""
-    with Client(connect, timeout=timeout, key=key, server_key=server_key) as client:
-        _show({"tables": client.swap(file)}, as_json)
-
-
-@app.command()
-def rollback(
-    connect: Connect = DEFAULT_ENDPOINT,
-    key: Key = None,
-    server_key: ServerKey = None,
-    timeout: Timeout = 3.0,
-    as_json: JsonFlag = False,
-) -> None:
-    """Return an agent to its previous tables."""
-    with Client(connect, timeout=timeout, key=key, server_key=server_key) as client:
-        _show({"tables": client.rollback()}, as_json)
+for command in (commands.status, commands.swap, commands.rollback):
+    app.command()(command)
 
 
 @app.command()
@@ -132,7 +104,7 @@ def feed(
     from_end: Annotated[
         bool, Option("--from-end", help="With --follow, skip what is there already.")
     ] = False,
-    connect: Connect = DEFAULT_ENDPOINT,
+    connect: Connect = None,
     key: Key = None,
     server_key: ServerKey = None,
     timeout: Timeout = 3.0,
@@ -155,14 +127,17 @@ def feed(
 
     def announce_silence(resends: int) -> None:
         if resends.bit_count() == 1:
-            console.warn(f"no answer from {connect} in {resends * timeout:g} s: still trying")
+            console.warn(f"no answer from {endpoint} in {resends * timeout:g} s: still trying")
 
+    endpoint, *others = connect or [DEFAULT_ENDPOINT]
+    if others:
+        raise InputError("a log is one cell's, so `feed` takes one --connect")
     if from_end and not follow:
         raise InputError("--from-end needs --follow")
     columns = feeds.Columns(time_column, content_column, client_column, size_column)
     skipped, sent = Announced() if follow else feeds.Skipped(), 0
     patience: dict[str, Any] = {"retries": None, "on_resend": announce_silence} if follow else {}
-    with Client(connect, timeout=timeout, key=key, server_key=server_key, **patience) as client:
+    with Client(endpoint, timeout=timeout, key=key, server_key=server_key, **patience) as client:
         try:
             for batch in feeds.batches(log, columns, follow=follow, from_end=from_end, skipped=skipped):
                 client.observe(batch)
@@ -172,7 +147,7 @@ def feed(
                 raise
     if problems := skipped.describe():
         console.warn(problems)
-    _show({"requests": sent, "skipped": skipped.count}, as_json)
+    console.print_result({"requests": sent, "skipped": skipped.count}, as_json)
 
 
 @app.command()
@@ -182,19 +157,10 @@ def keygen(
 ) -> None:
     """Make a CURVE key pair."""
     public, secret = keys.generate(name)
-    _show({"public": str(public), "secret": str(secret)}, as_json)
+    console.print_result({"public": str(public), "secret": str(secret)}, as_json)
 
 
-def _show(result: dict[str, Any], as_json: bool, indent: str = "") -> None:
-    if as_json:
-        console.print_json(result)
-        return
-    for name, value in result.items():
-        if isinstance(value, dict):
-            print(f"{indent}{name}:")
-            _show(value, False, indent + "  ")
-        else:
-            print(console.printable(f"{indent}{name}: {'none' if value is None else value}"))
+app.command()(commands.hub)
 
 
 def main() -> None:

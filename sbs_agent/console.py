@@ -13,6 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
+from sbs_agent import units
 from sbs_agent.errors import InputError, NoAnswerError
 
 Progress = Callable[[int, int], None]
@@ -29,6 +30,18 @@ _exit_statuses: list[int] = []
 class LogFormat(StrEnum):
     console = "console"
     json = "json"
+
+
+def seconds_option(purpose: str) -> Any:
+    """A flag that takes `0.5`, `500ms` or `5m`."""
+
+    def parse(text: str | float) -> float:
+        try:
+            return units.parse_duration("it", str(text))
+        except InputError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return typer.Option(parser=parse, metavar="TIME", help=purpose)
 
 
 def command_group(purpose: str) -> typer.Typer:
@@ -72,20 +85,40 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
 def warn(message: str) -> None:
-    print(f"warning: {printable(message)}", file=sys.stderr)
+    say(f"warning: {message}")
+
+
+def print_result(result: dict[str, Any], as_json: bool, indent: str = "") -> None:
+    """As JSON, or as lines of `name: value`."""
+    if as_json:
+        print_json(result)
+        return
+    for name, value in result.items():
+        if isinstance(value, dict):
+            print(f"{indent}{name}:")
+            print_result(value, False, indent + "  ")
+        else:
+            shown = "; ".join(value) or None if isinstance(value, list) else value
+            print(printable(f"{indent}{name}: {'none' if shown is None else shown}"))
 
 
 def print_json(result: Any) -> None:
     print(json.dumps(result, allow_nan=False))
 
 
-def print_table(rows: list[list[str]]) -> None:
+def print_table(rows: list[list[str]], words_last: bool = False) -> None:
     """Print aligned columns; the first row is the heading."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    if words_last:
+        widths[-1] = 0
     for first, *rest in cells:
-        print("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]))
+        print("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip())
 
 
 @contextmanager

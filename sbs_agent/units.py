@@ -46,6 +46,12 @@ def parse_duration(flag: str, text: str) -> float:
     return _parse(flag, text, text, _SECONDS, "a time such as 10s, 5m or 0.5")
 
 
+def check_interval(flag: str, seconds: float) -> float:
+    if not 0.01 <= seconds <= 86_400:
+        raise InputError(f"{flag} must be from 0.01 to 86,400 seconds")
+    return seconds
+
+
 def format_size(size: float) -> str:
     """Three digits and a decimal unit, as in `1.25 GB`."""
     rounded = float(f"{size:.3g}")

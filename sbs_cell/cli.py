@@ -1,11 +1,10 @@
 """`sbs-cell`: run a caching cell or a gateway, and purge a fleet."""
 
 import asyncio
-import resource
 import socket
 import ssl
 from collections.abc import Coroutine
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -15,6 +14,7 @@ from yarl import URL
 
 from sbs_agent import InputError, Options, console, endpoints, units
 from sbs_agent.console import JsonFlag, LogFormat
+from sbs_agent.fleet.agents import allow_many_files
 from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN, Fleet, Site
 from sbs_agent.service import process
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT
@@ -35,7 +35,6 @@ from sbs_cell.service import (
 from sbs_cell.targets import target_of
 
 DEFAULT_LISTEN = "127.0.0.1:8080"
-LEAST_INTERVAL, MOST_INTERVAL = 0.01, 86_400
 
 app = console.command_group("Cache an origin's content in cells, and gather it for players over HTTP.")
 
@@ -65,7 +64,7 @@ def serve(
     tables: Annotated[
         Path | None, Option(help="The table file.  [default: tables.npz beside --fleet, or built in]")
     ] = None,
-    interval: Annotated[str, Option(metavar="TIME", help="Between decisions.")] = f"{DEFAULT_INTERVAL:g}s",
+    interval: Annotated[float, console.seconds_option("Between decisions.")] = DEFAULT_INTERVAL,
     backhaul: Annotated[
         str | None,
         Option(metavar="RATE", help="The most that prefetches take, as in 10Mbit.  [default: no limit]"),
@@ -94,9 +93,6 @@ def serve(
     """Run one cell until SIGTERM: alone, or with --fleet and --name as one of a fleet."""
     if (fleet is None) != (name is None):
         raise InputError("give both --fleet and --name, or neither for a lone cell")
-    seconds = units.parse_duration("--interval", interval)
-    if not LEAST_INTERVAL <= seconds <= MOST_INTERVAL:
-        raise InputError(f"--interval must be from {LEAST_INTERVAL:g} to {MOST_INTERVAL:,} seconds")
     cells = Fleet.load(fleet) if fleet else None
     site = cells.named([name])[0] if cells and name is not None else None
     if site and not listen and URL(site.url).scheme == "https" and not certificate:
@@ -116,7 +112,7 @@ def serve(
         ),
         listener=_listener(listen or _address_of(site), certificate, certificate_key, trusted, access_log),
         tables=tables or (cells.tables_path if cells else None),
-        interval=seconds,
+        interval=units.check_interval("--interval", interval),
         backhaul=None if backhaul is None else units.parse_rate("--backhaul", backhaul),
         fleet=cells,
         site=site,
@@ -221,9 +217,7 @@ def _serve(service: AbstractAsyncContextManager[Running], log_format: LogFormat)
         async with service as running:
             await signals.wait(running.agent)
 
-    with suppress(ValueError, OSError):  # Each connection is a descriptor.
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    allow_many_files()
     process.configure_logs(log_format is LogFormat.json)
     _run(run())
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
-import msgspec
 from typer import Argument, Exit, Option
 
 from precompute.flags import (
@@ -24,8 +23,10 @@ from sbs_agent.feeds import Columns, Trace
 from sbs_emulator import demo as demonstration
 from sbs_emulator import scoring
 from sbs_emulator.daily import parse_by_hour
-from sbs_emulator.demand import Demand
+from sbs_emulator.demand import parse_demand
 from sbs_emulator.experiments.command import paper
+from sbs_emulator.launch import start
+from sbs_emulator.live import live
 from sbs_emulator.page import write_page
 from sbs_emulator.policies import NAMES, policy_named
 from sbs_emulator.policies.mfg import controlled, tables_for
@@ -112,7 +113,7 @@ def replay(
     if output:
         make_folder(output)
     columns = Columns(time_column, content_column, client_column, size_column)
-    source = Trace(trace, columns) if trace else _demand(demand).on(cells)
+    source = Trace(trace, columns) if trace else parse_demand(demand).on(cells)
     with console.progress_bar("Reading the requests", pulsing=True):
         scenario = Scenario(
             source,
@@ -150,7 +151,8 @@ def replay(
     _report(output, Path("out/replay"), f"Replay of {results.source}", results)
 
 
-app.command()(paper)
+for command in (paper, live, start):
+    app.command()(command)
 
 
 def _policy_names(text: str) -> list[str]:
@@ -158,16 +160,6 @@ def _policy_names(text: str) -> list[str]:
     for name in names:
         policy_named(name)  # Refuse a mistake before the trace is read.
     return names
-
-
-def _demand(text: str | None) -> Demand:
-    pairs = (setting.partition("=") for setting in text.split(",")) if text else ()
-    try:
-        return msgspec.convert({key.strip(): value.strip() for key, _, value in pairs}, Demand, strict=False)
-    except msgspec.ValidationError as error:
-        raise InputError(
-            f"--demand: {error}. Its settings are {', '.join(Demand.__struct_fields__)}"
-        ) from None
 
 
 def _compare(source: str, scenario: Scenario, names: list[str], tables: Tables | None) -> Results:

@@ -13,10 +13,12 @@ from collections.abc import Iterator
 from itertools import repeat
 from typing import Annotated, Literal
 
+import msgspec
 import numpy as np
 from msgspec import Meta
 
 from precompute.layout import Layout
+from sbs_agent import InputError
 from sbs_agent.control.observations import Checked
 from sbs_agent.feeds import Request
 from sbs_emulator.workloads import KINDS
@@ -94,6 +96,17 @@ class Demand(Checked, frozen=True, kw_only=True, forbid_unknown_fields=True):
     def on(self, layout: Layout) -> "_Stream":
         """The requests at this layout's spots. Every pass over them gives the same."""
         return _Stream(self, layout)
+
+
+def parse_demand(text: str | None) -> Demand:
+    """From `sharing=0.5,seed=1`."""
+    pairs = (setting.partition("=") for setting in text.split(",")) if text else ()
+    try:
+        return msgspec.convert({key.strip(): value.strip() for key, _, value in pairs}, Demand, strict=False)
+    except msgspec.ValidationError as error:
+        raise InputError(
+            f"--demand: {error}. Its settings are {', '.join(Demand.__struct_fields__)}"
+        ) from None
 
 
 class _Stream:

@@ -8,6 +8,7 @@ from sbs_agent import Client, Tables
 from sbs_agent.console import Progress
 from sbs_emulator.demand import Demand
 from sbs_emulator.fleet import running_agents
+from sbs_emulator.policies.deciders import InTurn
 from sbs_emulator.policies.forms import Nearest
 from sbs_emulator.policies.mfg import MeanField, tables_for
 from sbs_emulator.results import Results
@@ -30,7 +31,7 @@ _ROWS = {
 
 class _SwappingMidRun(MeanField):
     def __init__(self, scenario: Scenario, clients: list[Client], tables: Tables) -> None:
-        super().__init__(scenario, clients, tables.header.rate)
+        super().__init__(scenario, InTurn(clients), tables.header.rate)
         self._clients, self._tables = clients, tables
 
     def on_interval(self, interval: Interval) -> float:

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Self
 
@@ -13,9 +13,9 @@ STOP_SECONDS = 10
 
 
 class Processes:
-    """Runs this project's modules under names. All write their logs to one file."""
+    """Runs this project's modules under names. All write to one log, by default our standard error."""
 
-    def __init__(self, log: Path) -> None:
+    def __init__(self, log: Path | None = None) -> None:
         self._log = log
         self._commands: dict[str, list[str]] = {}
         self.running: dict[str, subprocess.Popen[bytes]] = {}
@@ -41,7 +41,7 @@ class Processes:
         """Start a process again as it was first started."""
         if name in self.running:
             self.kill(name)
-        with self._log.open("ab") as log, _signals_deferred():
+        with self._log.open("ab") if self._log else nullcontext() as log, _signals_deferred():
             self.running[name] = subprocess.Popen(
                 self._commands[name], stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
@@ -51,7 +51,7 @@ class Processes:
         self.running[name].wait()
 
     def last_words(self) -> str:
-        return self._log.read_bytes()[-500:].decode(errors="replace")
+        return self._log.read_bytes()[-500:].decode(errors="replace") if self._log else ""
 
 
 @contextmanager

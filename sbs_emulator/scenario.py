@@ -41,7 +41,38 @@ class Interval:
     rates: tuple[float, ...] | None
 
 
-class Scenario:
+class Rules:
+    """All that a policy is told: the cells, how they work, and the size of each content so far."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        *,
+        real_sizes: bool,
+        keeps_misses: bool,
+        delivery: Delivery,
+        overwrites: bool,
+        capacity: float = 0.0,
+    ) -> None:
+        if overwrites and not keeps_misses:
+            raise InputError("a cell that overwrites keeps its misses, so it cannot be prefetch-only")
+        self.layout = layout
+        self.capacity = capacity
+        self.real_sizes = real_sizes
+        self.keeps_misses = keeps_misses
+        self.delivery = delivery
+        self.coded = delivery is Delivery.CODED
+        self.overwrites = overwrites or (keeps_misses and delivery is Delivery.STRIPED)
+        self.sizes: dict[ContentId, float] = {}
+
+    def cells_of(self, client: int | str | None, row: int) -> Cells:
+        """The cells in range of a client. The request's row stands in for a missing one."""
+        if isinstance(client, str):
+            client = zlib.crc32(client.encode(errors="replace"))
+        return self.layout.spots[(row if client is None else client) % len(self.layout.spots)]
+
+
+class Scenario(Rules):
     """Reads `source` once to survey it, and again for each policy, holding only one size per content.
 
     `capacity` is bytes for each cell; by default it is `share` of all the distinct contents. Without
@@ -79,14 +110,15 @@ class Scenario:
         self.share_every = share_every
         self._backhaul = None if backhaul is None else Daily("backhaul", backhaul)
         self._price = Daily("prefetch price", prefetch_price)
-        if overwrites and not keeps_misses:
-            raise InputError("a cell that overwrites keeps its misses, so it cannot be prefetch-only")
+        super().__init__(
+            layout,
+            real_sizes=real_sizes,
+            keeps_misses=keeps_misses,
+            delivery=_delivery(delivery, coded),
+            overwrites=overwrites,
+        )
         self._source = source
-        self.layout = layout
-        self.delivery = _delivery(delivery, coded)
-        self.coded = self.delivery is Delivery.CODED
-        self.overwrites = overwrites or (keeps_misses and self.delivery is Delivery.STRIPED)
-        self.real_sizes, self.keeps_misses, self.intervals = real_sizes, keeps_misses, intervals
+        self.intervals = intervals
         sizes: dict[ContentId, float | None] = {}
         self.requests, first, last = 0, None, None
         counts: Counter[ContentId] = Counter()
@@ -115,13 +147,9 @@ class Scenario:
 
     def __iter__(self) -> Iterator[tuple[float, ContentId, Cells]]:
         """Each request's time, content and cells in range. Its row stands in for a missing time or client."""
-        spots, timed = self.layout.spots, self.timed
+        timed, cells_of = self.timed, self.cells_of
         for row, (time, content, client, _) in zip(range(self.requests), self._source, strict=False):
-            if client is None:
-                client = row
-            elif isinstance(client, str):
-                client = zlib.crc32(client.encode(errors="replace"))
-            yield time if timed and time is not None else row, content, spots[client % len(spots)]
+            yield time if timed and time is not None else row, content, cells_of(client, row)
 
     def interval(self, number: int) -> Interval:
         time, geometry = self.start + number * self.dt, self.layout.geometry

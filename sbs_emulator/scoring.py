@@ -9,7 +9,7 @@ from precompute.layout import Cells
 from sbs_agent.console import Progress
 from sbs_agent.control.observations import SLACK, ContentId
 from sbs_emulator.policies.base import Policy, StripedPolicy
-from sbs_emulator.scenario import Delivery, Interval, Scenario
+from sbs_emulator.scenario import Delivery, Interval, Rules, Scenario
 
 
 @dataclass(slots=True)
@@ -49,26 +49,54 @@ class Score:
     timeline: list[Tally]
 
 
-def replay(scenario: Scenario, policy: Policy, progress: Progress | None = None) -> Score:
-    """Run a new policy over the scenario. `progress` is called with the requests done and their total."""
-    timeline, unscored = [tally := Tally()], Tally()
-    sizes, start, dt = scenario.sizes, scenario.start, scenario.dt
-    deliver = _delivery(scenario, policy)
-    for row, (time, content, cells) in enumerate(scenario):
-        if row == scenario.warm_up:
-            unscored, first_scored = total(timeline), int((time - start) / dt)
-        while len(timeline) <= int((time - start) / dt):
-            timeline.append(tally := Tally(_prefetch(policy, scenario.interval(len(timeline)), scenario)))
-            if progress:
-                progress(row, scenario.requests)
-        size = sizes[content]
-        served, in_range = deliver(content, cells)
+class Scorer:
+    """Plays intervals and requests to a policy, and keeps the `timeline`."""
+
+    def __init__(self, rules: Rules, policy: Policy) -> None:
+        self._rules, self._policy = rules, policy
+        self._deliver = _delivery(rules, policy)
+        self.timeline = [Tally()]
+
+    def begin(self, interval: Interval, exchange: bool = False) -> None:
+        policy = self._policy
+        fetched = policy.on_interval(interval)
+        if interval.backhaul is not None:
+            budget = interval.backhaul * interval.dt * self._rules.layout.cells
+            if fetched > budget * (1 + SLACK):
+                raise RuntimeError(f"{type(policy).__name__} prefetched {fetched:g} bytes, past {budget:g}")
+        if exchange:
+            fetched += (
+                policy.on_exchange() * self._rules.real_sizes
+            )  # Against sizes of 1, bytes mean nothing.
+        self.timeline.append(Tally(fetched))
+
+    def request(self, content: ContentId, cells: Cells) -> None:
+        size, tally = self._rules.sizes[content], self.timeline[-1]
+        served, in_range = self._deliver(content, cells)
         tally.requested += size
         tally.served += served * size
         tally.requests += 1
         tally.hits += served
         tally.spare += in_range - served
-        policy.on_request(content, size, cells, served)
+        self._policy.on_request(content, size, cells, served)
+
+
+def replay(scenario: Scenario, policy: Policy, progress: Progress | None = None) -> Score:
+    """Run a new policy over the scenario. `progress` is called with the requests done and their total."""
+    return play(scenario, Scorer(scenario, policy), progress)
+
+
+def play(scenario: Scenario, scorer: Scorer, progress: Progress | None) -> Score:
+    timeline, unscored = scorer.timeline, Tally()
+    start, dt, every = scenario.start, scenario.dt, scenario.share_every
+    for row, (time, content, cells) in enumerate(scenario):
+        if row == scenario.warm_up:
+            unscored, first_scored = total(timeline), int((time - start) / dt)
+        while (number := len(timeline)) <= int((time - start) / dt):
+            scorer.begin(scenario.interval(number), exchange=bool(every and number % every == 0))
+            if progress:
+                progress(row, scenario.requests)
+        scorer.request(content, cells)
     whole = total(timeline)
     scored = Tally(*(getattr(whole, name) - getattr(unscored, name) for name in Tally.__slots__))
     after_warm_up = timeline[first_scored:]
@@ -85,16 +113,16 @@ def replay(scenario: Scenario, policy: Policy, progress: Progress | None = None)
     )
 
 
-def _delivery(scenario: Scenario, policy: Policy) -> Callable[[ContentId, Cells], tuple[float, float]]:
+def _delivery(rules: Rules, policy: Policy) -> Callable[[ContentId, Cells], tuple[float, float]]:
     """A function that gives the fraction of a request that is served, and the sum of those in range."""
-    if isinstance(policy, StripedPolicy) and scenario.delivery is not Delivery.ONE_CELL:
+    if isinstance(policy, StripedPolicy) and rules.delivery is not Delivery.ONE_CELL:
         return partial(_deliver_stripes, policy)
 
     def deliver_fractions(content: ContentId, cells: Cells) -> tuple[float, float]:
         held = policy.held(content, cells)
         in_range = sum(held)
         # With no code, parts that are not known to differ are taken to be the same.
-        return min(in_range if scenario.coded else max(held, default=0.0), 1.0), in_range
+        return min(in_range if rules.coded else max(held, default=0.0), 1.0), in_range
 
     return deliver_fractions
 
@@ -106,18 +134,6 @@ def _deliver_stripes(policy: StripedPolicy, content: ContentId, cells: Cells) ->
         served += cut.bytes_in(reduce(or_, held))
         in_range += sum(map(cut.bytes_in, held))
     return (served / size, in_range / size) if size else (0.0, 0.0)
-
-
-def _prefetch(policy: Policy, interval: Interval, scenario: Scenario) -> float:
-    fetched = policy.on_interval(interval)
-    if interval.backhaul is not None:
-        budget = interval.backhaul * interval.dt * scenario.layout.cells
-        if fetched > budget * (1 + SLACK):
-            raise RuntimeError(f"{type(policy).__name__} prefetched {fetched:g} bytes, past {budget:g}")
-    if scenario.share_every and interval.number % scenario.share_every == 0:
-        exchanged = policy.on_exchange()
-        fetched += exchanged * scenario.real_sizes  # Against contents of size 1, bytes mean nothing.
-    return fetched
 
 
 def total(tallies: list[Tally]) -> Tally:

@@ -11,6 +11,7 @@ import precompute
 from sbs_agent import Controller, Decision, Settings, Tick
 from sbs_agent.control import offload, tracker
 from sbs_emulator import Scenario, Score, replay
+from sbs_emulator.policies.deciders import InTurn
 from sbs_emulator.policies.mfg import MeanField
 
 
@@ -34,7 +35,7 @@ class Ablation:
                 patches.enter_context(patch.object(offload, "X_AHEAD", offload.MEAN_AHEAD))
             kind = Controller if self.missed else _WithoutMissed
             controllers = [kind(tables, settings) for _ in range(scenario.layout.cells)]
-            return replay(scenario, MeanField(scenario, controllers, tables.header.rate))
+            return replay(scenario, MeanField(scenario, InTurn(controllers), tables.header.rate))
 
 
 class _WithoutMissed(Controller):

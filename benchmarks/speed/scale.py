@@ -14,6 +14,7 @@ from benchmarks.speed.row import Row
 from sbs_agent import Tables
 from sbs_emulator import Scenario, replay
 from sbs_emulator.fleet import running_agents
+from sbs_emulator.policies.deciders import InTurn
 from sbs_emulator.policies.mfg import MeanField, tables_for
 
 FEW, IN_PROCESS, AS_AGENTS = 16, 1000, 64
@@ -49,7 +50,7 @@ def _as_agents(cells: int, path: Path) -> Usage:
         if len(agents) != cells:
             raise RuntimeError(f"found {len(agents)} processes for {cells} agents")
         started = _cpu_seconds(agents)
-        replay(scenario, MeanField(scenario, clients, tables.header.rate))
+        replay(scenario, MeanField(scenario, InTurn(clients), tables.header.rate))
         return _cpu_seconds(agents) - started, sum(agent.memory_full_info().pss for agent in agents)
 
 

@@ -10,6 +10,7 @@ from msgspec.structs import force_setattr
 
 from sbs_agent.arrays import Flags, Floats, Indices
 from sbs_agent.control import pruning
+from sbs_agent.control.fit import misfits
 from sbs_agent.control.horizon import HorizonPlanner
 from sbs_agent.control.observations import (
     MAX_AMOUNT,
@@ -36,6 +37,7 @@ from sbs_agent.control.offload import OffloadPlanner, Reserve
 from sbs_agent.control.plan import CellState, Feedback, Planner, Terms
 from sbs_agent.control.state import Snapshot, State
 from sbs_agent.control.tracker import Forecast, Tracker
+from sbs_agent.control.traffic import Traffic, TrafficLog
 from sbs_agent.errors import InputError
 from sbs_agent.tables import Tables
 
@@ -66,7 +68,9 @@ class Controller:
         self._report: Report | None = None
         self._probe: Popularity | None = None
         self._reported = False  # Since the last decision.
-        self._missed_known = False  # For every request since then.
+        self._missed_known = True  # For every request since then.
+        self._has_decided = False
+        self._traffic = TrafficLog()
         self._disk_checked = False  # Found to be as the last plan left it.
         self._disk_use, self._last_dt = (0.0, 0.0), 0.0
         self._adopt(State(Tracker(self._settings.forgetting)))
@@ -108,6 +112,20 @@ class Controller:
         """Yours to fill: how far each of your input streams has been applied. It is saved with the counts."""
         return self._state.marks
 
+    @property
+    def traffic(self) -> dict[str, dict[str, float]]:
+        """The bytes asked for, served and prefetched, and the net saving, `lately` and `in_all`.
+
+        What the cells in range served, and so the saving, is there only if requests carry `missed`.
+        """
+        spans = {"lately": self._traffic.lately, "in_all": self._traffic.in_all}
+        return {name: traffic.figures(self._cells_in_range) for name, traffic in spans.items()}
+
+    def misfits(self, tables: Tables) -> list[str]:
+        """A sentence for each way in which these tables do not suit how the cell is run."""
+        settings = self._settings
+        return misfits(tables, settings.keeps_misses, settings.period, self._last_dt, self._state.rate)
+
     def snapshot(self) -> Snapshot:
         """All that has been learned. `snapshot().to_bytes()` is what `restore` takes."""
         return Snapshot(self._state)
@@ -121,6 +139,7 @@ class Controller:
         """
         controller = cls(tables, settings)
         controller._adopt(State.from_bytes(data, controller.settings.forgetting))
+        controller._missed_known = not controller._tracker.heard  # Their `missed` is not saved.
         return controller
 
     def swap(self, tables: Tables) -> None:
@@ -188,7 +207,6 @@ class Controller:
             self._check_partial(storage)
         if storage.ids or not storage.partial:
             self._take_storage(storage)
-        self._disk_use = self._disk_use[0], storage.capacity
         if report.rate is not None:
             self._state.rate = report.rate
         elif report.sinr_db is not None:
@@ -197,6 +215,10 @@ class Controller:
         if report.requests:
             self.observe(report.requests)
         self._forget_excess()
+        used, catalogue = self._disk_use[0], self._catalogue
+        if not (self._settled and self._disk_checked):
+            used = float(catalogue.held @ catalogue.size.take(catalogue.active))
+        self._disk_use = used, storage.capacity
 
     def decide(self, time: float, dt: float) -> Decision:
         """Decide for the `dt` seconds from `time`. With no new report, earlier decisions count as done."""
@@ -243,7 +265,6 @@ class Controller:
         if not storage.partial:
             catalogue.held.fill(0.0)
         catalogue.held[places] = np.minimum(np.maximum(_floats(storage.held), 0), 1)
-        self._disk_use = float(catalogue.held @ catalogue.size.take(catalogue.active)), storage.capacity
         self._disk_checked = False
 
     def _decide(self, seq: int, time: float, dt: float) -> Decision:
@@ -262,13 +283,15 @@ class Controller:
         )
         if state.decision and self._plan_stands(terms):
             self._tracker.fade(intervals)
+            self._traffic.add(Traffic())
             prefetch = Amounts([], [])
             discard = state.decision.discard if self._settings.overwrites else Amounts([], [])
         else:
             prefetch, discard = self._plan(terms, intervals, time, dt)
         state.decision = Decision(seq, self._tables.digest, prefetch, discard)
         state.time, self._last_dt = time, dt
-        self._reported, self._missed_known = False, True
+        self._reported = False
+        self._missed_known = self._has_decided = True
         return state.decision
 
     def _plan_stands(self, terms: Terms) -> bool:
@@ -289,7 +312,7 @@ class Controller:
         feedback = Feedback(
             began_with=catalogue.expected,
             heard=catalogue.heard.copy(),
-            missed=catalogue.missed if self._missed_known else None,
+            missed=catalogue.missed if self._missed_known and self._has_decided else None,
             reported=self._reported,
             window=catalogue.window,
             ghosts=catalogue.ghosts,
@@ -317,6 +340,9 @@ class Controller:
         discard, prefetch = self._planner.plan(cell, feedback)
         catalogue.expected[:] = np.maximum(cell.held - discard, 0) + prefetch
         catalogue.window[:] = discard
+        asked = float(feedback.heard @ cell.size)
+        missed = float(catalogue.missed @ cell.size) * self._missed_known
+        self._traffic.add(Traffic(asked, asked * self._missed_known, missed, float(prefetch @ cell.size)))
         catalogue.missed.fill(0.0)
         amounts = self._amounts(prefetch), self._amounts(discard)
         complete = self._planner.stationary and not probe and (not amounts[0].ids or terms.budget == math.inf)

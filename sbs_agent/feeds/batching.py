@@ -28,11 +28,18 @@ def batches(
 
     With `follow`, a regular file is read for ever; `from_end` then skips what it holds at this call.
     """
+    return _batched(blocks(source, columns, follow, from_end, skipped or Skipped()))
+
+
+def blocks(
+    source: PathLike, columns: Columns, follow: bool, from_end: bool, skipped: Skipped
+) -> Generator[list[Request], None, None]:
+    """The same, as they were read."""
     path = os.fspath(source)
-    reader = Reader("standard input" if path == "-" else path, columns, skipped or Skipped())
+    reader = Reader("standard input" if path == "-" else path, columns, skipped)
     if follow and path != "-" and os.path.isfile(path):
-        return _batched(follow_log(path, reader, Tail(path, reader, from_end)))
-    return _batched(_read_once(path, reader))
+        return follow_log(path, reader, Tail(path, reader, from_end))
+    return _read_once(path, reader)
 
 
 def _read_once(path: str, reader: Reader) -> Generator[list[Request], None, None]:

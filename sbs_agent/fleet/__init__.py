@@ -1,1 +1,1 @@
-"""Many cells at once: the fleet file that lists them."""
+"""Many cells at once: the fleet file, commands on all its agents, and the hub."""

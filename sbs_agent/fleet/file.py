@@ -104,6 +104,10 @@ class Fleet:
             raise InputError(f"{self.path} has no cell {error.args[0][:40]!r}: it has {examples}") from None
 
     @property
+    def endpoints(self) -> dict[str, str]:
+        return {site.name: site.agent for site in self.sites}
+
+    @property
     def tables_path(self) -> Path:
         return self.path.with_name("tables.npz")
 

@@ -16,6 +16,7 @@ from sbs_agent.service.clock import Clock
 from sbs_agent.service.dispatcher import Dispatcher
 from sbs_agent.service.monitor import Monitor
 from sbs_agent.service.options import Options
+from sbs_agent.service.pulse import Pulse
 from sbs_agent.service.sockets import Sockets
 from sbs_agent.service.state import StateFolder
 from sbs_agent.service.swap import Swapper
@@ -48,9 +49,11 @@ class Agent:
             self._stack = stack.pop_all()
         self._start(self._swapper.watch())
         if clock := self._dispatcher.clock:
-            self._start(clock.run(self._controller, self._publish))
+            self._start(clock.run(self._controller, self._dispatcher.pulse, self._publish))
         self._saver = self._start(self._keep_saving())
         self._monitor.log.info("agent started", endpoint=self.endpoint, tables=self._controller.tables.digest)
+        for warning in self._controller.misfits(self._controller.tables):
+            self._monitor.log.warning("doubtful tables", reason=warning)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -101,8 +104,9 @@ class Agent:
         self._swapper = Swapper(self._source, self._folder, self._monitor)
         saved = self._folder and self._folder.load_controller(self._swapper.active, self._settings)
         self._controller = saved or Controller(self._swapper.active, self._settings)
-        self._swapper.on_switch = self._controller.swap
-        self._dispatcher = Dispatcher(self._controller, self._swapper, self._monitor)
+        pulse = Pulse(self._options.stale_after)
+        self._dispatcher = Dispatcher(self._controller, self._swapper, self._monitor, pulse)
+        self._swapper.on_switch = self._dispatcher.switch
 
     def _open(self, stack: ExitStack) -> None:
         options, dispatcher = self._options, self._dispatcher

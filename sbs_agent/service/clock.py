@@ -8,8 +8,7 @@ from collections.abc import Callable
 from sbs_agent.control.controller import Controller
 from sbs_agent.control.observations import Decision
 from sbs_agent.service.monitor import Monitor
-
-STALE_INTERVALS = 3
+from sbs_agent.service.pulse import STALE_INTERVALS, Pulse
 
 
 class Clock:
@@ -27,7 +26,7 @@ class Clock:
     def note_report(self) -> None:
         self._reported_at = time.monotonic()
 
-    async def run(self, controller: Controller, publish: Callable[[Decision], None]) -> None:
+    async def run(self, controller: Controller, pulse: Pulse, publish: Callable[[Decision], None]) -> None:
         monitor, interval = self._monitor, self._interval
         start, epoch, number, paused = time.monotonic(), time.time(), 0, False
         while True:
@@ -47,4 +46,5 @@ class Clock:
                 decision = controller.decide(epoch + number * interval, interval)
                 monitor.time_tick(time.perf_counter() - started)
                 monitor.counters["ticks"] += 1
+                pulse.beat(interval)
                 publish(decision)

@@ -20,10 +20,12 @@ from sbs_agent.control.observations import (
 from sbs_agent.errors import InputError
 from sbs_agent.service.clock import Clock
 from sbs_agent.service.monitor import Monitor
+from sbs_agent.service.pulse import Pulse
 from sbs_agent.service.swap import Swapper
+from sbs_agent.tables import Tables
 from sbs_agent.wire import codec
 from sbs_agent.wire.codec import Fields
-from sbs_agent.wire.messages import Envelope, Rollback, Status, Swap
+from sbs_agent.wire.messages import Check, Envelope, Rollback, Status, Swap
 
 MAX_SENDERS = 1024
 MAX_WAITING_SWAPS = 16
@@ -33,14 +35,16 @@ Send = Callable[[bytes], None]
 
 
 class Dispatcher:
-    def __init__(self, controller: Controller, swapper: Swapper, monitor: Monitor) -> None:
+    def __init__(self, controller: Controller, swapper: Swapper, monitor: Monitor, pulse: Pulse) -> None:
         self._controller, self._swapper, self._monitor = controller, swapper, monitor
+        self.pulse = pulse
+        self._change_warning: list[str] = []
         self.clock: Clock | None = None
         self.publish: Callable[[Decision], None] = lambda decision: None
         self.subscribers = 0
         self._shared = Counts((), ())  # The last reply to `share`, for a resend.
         self.revision = 0  # Rises with each message that changes what a save would hold.
-        self.swaps: dict[tuple[object, int | None], asyncio.Task[str]] = {}
+        self.swaps: dict[tuple[object, int | None], asyncio.Task[Fields]] = {}
 
     def handle(self, frames: list[memoryview], send: Send | None, is_admin: Callable[[], bool]) -> None:
         """Apply one message. `send` is None for one that came by subscription."""
@@ -56,7 +60,7 @@ class Dispatcher:
                 raise InputError("a subscription carries only `requests`, `report` and `tick`", "forbidden")
             if isinstance(message, Tick) and self.clock and send:
                 raise InputError(_OWN_CLOCK, "own_clock")
-            if isinstance(message, Swap | Rollback):
+            if isinstance(message, Swap | Check | Rollback):
                 if not is_admin():
                     raise InputError(f"only an admin key may send `{envelope.type}`", "forbidden")
                 self._change_tables(envelope, message, reply)
@@ -66,6 +70,13 @@ class Dispatcher:
                 reply(codec.encode_reply(envelope.type, answer))
         except Exception as error:
             self._refuse(error, reply)
+
+    def switch(self, tables: Tables) -> None:
+        """Hand the controller new tables, however they came, and say what is doubtful about them."""
+        self._change_warning = _change_of_objective(self._controller.tables, tables)
+        self._controller.swap(tables)
+        for warning in self._change_warning + self._controller.misfits(tables):
+            self._monitor.log.warning("doubtful tables", reason=warning, tables=tables.digest)
 
     def status(self) -> Fields:
         controller, previous = self._controller, self._swapper.previous
@@ -79,7 +90,12 @@ class Dispatcher:
             "tracked": controller.tracked,
             "disk_used_bytes": used,
             "disk_capacity_bytes": capacity,
-            "stale": bool(self.clock and self.clock.stale),
+            "tick_age": self.pulse.age,
+            "stale": self.clock.stale if self.clock else self.pulse.stale,
+            "traffic": controller.traffic,
+            "warnings": controller.misfits(controller.tables),
+            "settings": codec.fields_of(controller.settings),
+            "nominal_rate": controller.tables.header.rate,
             "subscribers": self.subscribers,
             # msgpack has no integers past 64 bits.
             "counters": {name: n if n < 2**63 else float(n) for name, n in self._monitor.counters.items()},
@@ -136,6 +152,7 @@ class Dispatcher:
         if not is_last:
             self._monitor.time_tick(time.perf_counter() - started)
             self._monitor.counters["ticks"] += 1
+            self.pulse.beat(tick.dt)
             self._count(tick.requests)
             self.publish(decision)
         return decision
@@ -144,30 +161,37 @@ class Dispatcher:
         self.revision += 1
         self._monitor.counters["requests"] += requests.total if requests else 0
 
-    def _change_tables(self, envelope: Envelope, message: Swap | Rollback, reply: Send | None) -> None:
+    def _change_tables(
+        self, envelope: Envelope, message: Swap | Check | Rollback, reply: Send | None
+    ) -> None:
         """Runs beside the ticks. A resend joins the change that it repeats."""
         name = object() if envelope.sender is None else envelope.sender, envelope.number
 
-        async def change(repeated: bool) -> str:
+        async def change(repeated: bool) -> Fields:
             try:
+                if isinstance(message, Check):
+                    tables, active = await self._swapper.check(message.tables), self._controller.tables
+                    warnings = _change_of_objective(active, tables) + self._controller.misfits(tables)
+                    return {"tables": tables.digest, "active": active.digest, "warnings": warnings}
                 if repeated:
-                    return self._swapper.active.digest
-                if isinstance(message, Swap):
+                    digest = self._swapper.active.digest
+                elif isinstance(message, Swap):
                     digest = await self._swapper.swap(message.tables, "message")
                 else:
-                    digest = await self._swapper.rollback()
+                    digest = await self._swapper.rollback(message.away_from)
                 self._note_number(envelope)
-                return digest
+                warnings = self._change_warning + self._controller.misfits(self._controller.tables)
+                return {"tables": digest, **({"warnings": warnings} if warnings else {})}
             finally:
                 del self.swaps[name]
 
-        def answer(done: asyncio.Task[str]) -> None:
+        def answer(done: asyncio.Task[Fields]) -> None:
             if done.cancelled():
                 return
             if error := done.exception():
                 self._refuse(error, reply)
             elif reply:
-                reply(codec.encode_reply(envelope.type, {"tables": done.result()}))
+                reply(codec.encode_reply(envelope.type, done.result()))
 
         if name not in self.swaps:
             if len(self.swaps) >= MAX_WAITING_SWAPS:
@@ -201,3 +225,8 @@ class Dispatcher:
         self._monitor.refuse(refusal)
         if reply:
             reply(codec.encode_error(refusal))
+
+
+def _change_of_objective(old: Tables, new: Tables) -> list[str]:
+    before, after = old.header.objective, new.header.objective
+    return [f"the objective changes from `{before}` to `{after}`"] * (before != after)

@@ -15,7 +15,13 @@ GAUGES = {
     "tracked": "Contents tracked",
     "disk_used_bytes": "Bytes held, as last reported",
     "disk_capacity_bytes": "Capacity, as last reported",
-    "stale": "1 while decisions wait for a storage report",
+    "stale": "1 once ticks, or the reports for the agent's own clock, have stopped",
+    "tick_age": "Seconds since the last decision",
+}
+TRAFFIC = {
+    "asked_bytes": "Bytes requested in range",
+    "served_bytes": "Of those, bytes that the cells in range held",
+    "prefetched_bytes": "Bytes that decisions prefetched",
 }
 TICK_BUCKETS = [0.00025 * 2**n for n in range(13)]
 
@@ -29,7 +35,17 @@ class _StatusCollector(Collector):
         for name, meaning in COUNTERS.items():
             yield CounterMetricFamily(f"sbs_{name}", meaning, status["counters"][name])
         for name, meaning in GAUGES.items():
-            yield GaugeMetricFamily(f"sbs_{name}", meaning, float(status[name]))
+            if status[name] is not None:
+                yield GaugeMetricFamily(f"sbs_{name}", meaning, float(status[name]))
+        for name, meaning in TRAFFIC.items():
+            if name in status["traffic"]["in_all"]:
+                yield CounterMetricFamily(f"sbs_{name}", meaning, status["traffic"]["in_all"][name])
+        saving = GaugeMetricFamily("sbs_net_saving", "The share of the backhaul saved", labels=["span"])
+        for span, traffic in status["traffic"].items():
+            if "net_saving" in traffic:
+                saving.add_metric([span], traffic["net_saving"])
+        if saving.samples:
+            yield saving
         yield InfoMetricFamily("sbs_tables", "The active tables", {"digest": status["tables"]})
 
 

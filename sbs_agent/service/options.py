@@ -36,8 +36,6 @@ class Options:
                 raise InputError(f"--{name.replace('_', '-')} must be from 0.001 to 1e9 seconds")
         if self.interval and not self.publish:
             raise InputError("--interval needs --publish, or its decisions would go nowhere")
-        if self.stale_after and not self.interval:
-            raise InputError("--stale-after needs --interval")
         if bool(self.key) != bool(self.client_keys or self.admin_keys):
             raise InputError("CURVE needs both --key and a list of clients: --client-keys or --admin-keys")
         for endpoint in filter(None, (self.bind, self.publish, *self.subscribe)):

@@ -39,8 +39,14 @@ class Swapper:
     async def swap(self, data: bytes, origin: str) -> str:
         return await self._change(origin, lambda: self._loaded.switched_to(_verified(data)))
 
-    async def rollback(self) -> str:
+    async def check(self, data: bytes) -> Tables:
+        """Verify a file, and change nothing."""
+        return await asyncio.to_thread(_verified, data)
+
+    async def rollback(self, away_from: str | None = None) -> str:
         def earlier() -> Loaded:
+            if away_from not in (None, self.active.digest):
+                return self._loaded
             if self.previous is None:
                 raise InputError("there are no previous tables to return to", "no_previous")
             return replace(self._loaded, active=self.previous, previous=None)

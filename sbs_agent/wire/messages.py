@@ -24,21 +24,30 @@ class Swap(Struct, frozen=True):
     tables: bytes
 
 
+class Check(Struct, frozen=True):
+    """A swap that is verified and not made."""
+
+    tables: bytes
+
+
 class Rollback(Struct, frozen=True):
-    pass
+    """With `away_from`, only an agent on the tables of that digest goes back."""
+
+    away_from: str | None = None
 
 
 class Status(Struct, frozen=True):
     pass
 
 
-Message = Requests | Tick | Report | Query | Swap | Rollback | Status | Share | Counts
+Message = Requests | Tick | Report | Query | Swap | Check | Rollback | Status | Share | Counts
 TYPES: dict[str, type[Message]] = {
     "requests": Requests,
     "tick": Tick,
     "report": Report,
     "query": Query,
     "swap": Swap,
+    "check": Check,
     "rollback": Rollback,
     "status": Status,
     "share": Share,

@@ -3,29 +3,18 @@
 from collections import OrderedDict
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Protocol
 
-from sbs_agent import Counts, Decision, Requests, Storage, Tick
+from sbs_agent import Decision, Requests, Storage, Tick
 from sbs_agent.control.observations import SLACK, ContentId
-from sbs_emulator.scenario import Interval, Scenario
+from sbs_emulator.scenario import Interval, Rules
 
 _DUST = 1e-9  # What is left of a fraction after rounding errors.
-
-
-class Decider(Protocol):
-    """A `Controller` or a `Client`."""
-
-    def tick(self, tick: Tick) -> Decision: ...
-
-    def share(self, limit: int) -> Counts: ...
-
-    def observe_fleet(self, counts: Counts) -> None: ...
 
 
 def tick_for(
     interval: Interval, storage: Storage, requests: Requests | None, rate: float | None, scale: float = 1.0
 ) -> Tick:
-    """The tick of a cell that counts `scale` bytes for each of the scenario's."""
+    """The tick of a cell that counts `scale` bytes for each of the emulator's."""
     return Tick(
         seq=interval.number,
         time=interval.time,
@@ -38,10 +27,6 @@ def tick_for(
     )
 
 
-def quiet_tick(interval: Interval, capacity: float, rate: float | None) -> Tick:
-    return tick_for(interval, _unchanged(capacity), None, rate)
-
-
 @lru_cache(maxsize=1)
 def _unchanged(capacity: float) -> Storage:
     return Storage(capacity, partial=True)
@@ -50,15 +35,15 @@ def _unchanged(capacity: float) -> Storage:
 class Cell:
     """A disk of fractions, and what was heard and stored since the last tick."""
 
-    def __init__(self, decider: Decider, scenario: Scenario) -> None:
-        self._decider = decider
-        self._scenario = scenario
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
         self.held: dict[ContentId, float] = {}
         self._heard: dict[ContentId, int] = {}
         self._missed: dict[ContentId, float] = {}
         self._changed: dict[ContentId, float] = {}
         self._used = 0.0
         self._decision: Decision | None = None
+        self._has_reported = self._is_quiet = False
 
     def hear(self, content: ContentId, missed: float) -> None:
         self._heard[content] = self._heard.get(content, 0) + 1
@@ -68,28 +53,27 @@ class Cell:
         """Store this much of a miss, as far as there is room."""
         self._store(content, fraction, size)
 
-    def tick(self, interval: Interval, rate: float | None) -> float:
-        """Report, carry out the decision, and return the bytes prefetched."""
-        heard, changed, scenario = self._heard, self._changed, self._scenario
-        quiet = self._decision is not None and not heard and not changed
-        if quiet:
-            tick = quiet_tick(interval, scenario.capacity, rate)
-        else:
-            sizes = [scenario.sizes[content] for content in heard] if scenario.real_sizes else None
-            storage = Storage(
-                scenario.capacity, [*changed], [*changed.values()], partial=self._decision is not None
-            )
-            requests = Requests(list(heard), list(heard.values()), sizes, list(self._missed.values()))
-            tick = tick_for(interval, storage, requests, rate)
-        last, decision = self._decision, self._decider.tick(tick)
-        self._decision = decision
-        if quiet and last and not decision.prefetch.ids and self._changes_nothing(last, decision):
-            return 0.0
+    def report(self, interval: Interval, rate: float | None) -> Tick:
+        heard, changed, rules = self._heard, self._changed, self._rules
+        self._is_quiet = self._has_reported and not heard and not changed
+        if self._is_quiet:
+            return tick_for(interval, _unchanged(rules.capacity), None, rate)
+        sizes = [rules.sizes[content] for content in heard] if rules.real_sizes else None
+        storage = Storage(rules.capacity, [*changed], [*changed.values()], partial=self._has_reported)
+        requests = Requests(list(heard), list(heard.values()), sizes, list(self._missed.values()))
+        self._has_reported = True
         for since_last_tick in (heard, self._missed, changed):
             since_last_tick.clear()
+        return tick_for(interval, storage, requests, rate)
+
+    def obey(self, decision: Decision) -> float:
+        """Return the bytes prefetched."""
+        last, self._decision = self._decision, decision
+        if self._is_quiet and last and not decision.prefetch.ids and self._changes_nothing(last, decision):
+            return 0.0
         self._obey(decision)
         self._used = self._bytes(self.held, self.held.values())
-        if self._used > scenario.capacity * (1 + SLACK):
+        if self._used > self._rules.capacity * (1 + SLACK):
             raise RuntimeError(f"decision {decision.seq} overfills the disk with {self._used} bytes")
         return self._bytes(decision.prefetch.ids, decision.prefetch.fractions)
 
@@ -103,7 +87,7 @@ class Cell:
 
     def _store(self, content: ContentId, fraction: float, size: float) -> float:
         """Return the fraction that fitted."""
-        kept = min(fraction, (self._scenario.capacity - self._used) / size) if size else fraction
+        kept = min(fraction, (self._rules.capacity - self._used) / size) if size else fraction
         if kept <= _DUST:
             return 0.0
         self.held[content] = self._changed[content] = min(1.0, self.held.get(content, 0.0) + kept)
@@ -117,18 +101,16 @@ class Cell:
         self._changed[content] = self.held.get(content, 0.0)
 
     def _bytes(self, ids: Iterable[ContentId], fractions: Iterable[float]) -> float:
-        if not self._scenario.real_sizes:
+        if not self._rules.real_sizes:
             return sum(fractions)
-        return sum(
-            fraction * self._scenario.sizes[name] for name, fraction in zip(ids, fractions, strict=True)
-        )
+        return sum(fraction * self._rules.sizes[name] for name, fraction in zip(ids, fractions, strict=True))
 
 
 class OverwritingCell(Cell):
     """Discards and fresh misses form a window, which serves until it is overwritten in LRU order."""
 
-    def __init__(self, decider: Decider, scenario: Scenario) -> None:
-        super().__init__(decider, scenario)
+    def __init__(self, rules: Rules) -> None:
+        super().__init__(rules)
         self._window: OrderedDict[ContentId, float] = OrderedDict()
         self._last_heard: dict[ContentId, int] = {}
         self._requests = 0
@@ -161,7 +143,7 @@ class OverwritingCell(Cell):
     def _overwrite(self, needed: float) -> None:
         """Free the oldest of the window until so many bytes fit."""
         while self._window:
-            lacking = self._used + needed - self._scenario.capacity
+            lacking = self._used + needed - self._rules.capacity
             oldest, fraction = next(iter(self._window.items()))
             size = self._bytes([oldest], [1.0])
             if lacking <= 0:

@@ -8,12 +8,11 @@ from precompute.layout import Cells, Layout
 from precompute.offsets import plan_offsets
 from sbs_agent import Controller, Settings, Tables
 from sbs_agent.control.observations import ContentId
-from sbs_agent.fleet.counts import DEFAULT_LIMIT, merged
-from sbs_agent.wire.codec import encode_message
 from sbs_cell.placement import CHUNK_BYTES, Cut, Disk, assign, turn_of
 from sbs_emulator.policies.base import Policy, StripedPolicy
-from sbs_emulator.policies.cells import Cell, Decider, OverwritingCell, tick_for
-from sbs_emulator.scenario import Delivery, Interval, Scenario
+from sbs_emulator.policies.cells import Cell, OverwritingCell, tick_for
+from sbs_emulator.policies.deciders import Deciders, InTurn
+from sbs_emulator.scenario import Delivery, Interval, Rules
 
 
 def tables_for(layout: Layout, delivery: Delivery = Delivery.CODED) -> Tables:
@@ -22,35 +21,29 @@ def tables_for(layout: Layout, delivery: Delivery = Delivery.CODED) -> Tables:
     return precompute.solve(precompute.parse_config({"objective": "offload", "coverage": coverage}))
 
 
-def controlled(scenario: Scenario, tables: Tables | None = None) -> Policy:
-    """Controllers in this process, on the cells that the scenario's delivery calls for."""
-    kind = StripedMeanField if scenario.delivery is Delivery.STRIPED else MeanField
-    return kind.in_process(scenario, tables)
+def controlled(rules: Rules, tables: Tables | None = None) -> Policy:
+    """Controllers in this process, on the cells that the delivery calls for."""
+    kind = StripedMeanField if rules.delivery is Delivery.STRIPED else MeanField
+    return kind.in_process(rules, tables)
 
 
 class _Controlled(Policy):
     """A cell with the layout's mean radio rate reports `nominal_rate`, which is that of the tables."""
 
-    def __init__(self, scenario: Scenario, deciders: Sequence[Decider], nominal_rate: float) -> None:
-        self._scenario = scenario
+    def __init__(self, rules: Rules, deciders: Deciders, nominal_rate: float) -> None:
+        self._rules = rules
         self._deciders = deciders
         self._nominal_rate = nominal_rate
 
     @classmethod
-    def in_process(cls, scenario: Scenario, tables: Tables | None = None) -> Self:
-        tables = tables or tables_for(scenario.layout, scenario.delivery)
-        settings = Settings(keeps_misses=scenario.keeps_misses, overwrites=scenario.overwrites)
-        controllers = [Controller(tables, settings) for _ in range(scenario.layout.cells)]
-        return cls(scenario, controllers, tables.header.rate)
+    def in_process(cls, rules: Rules, tables: Tables | None = None) -> Self:
+        tables = tables or tables_for(rules.layout, rules.delivery)
+        settings = Settings(keeps_misses=rules.keeps_misses, overwrites=rules.overwrites)
+        controllers = [Controller(tables, settings) for _ in range(rules.layout.cells)]
+        return cls(rules, InTurn(controllers), tables.header.rate)
 
     def on_exchange(self) -> float:
-        parts = [decider.share(DEFAULT_LIMIT) for decider in self._deciders]
-        fleet = merged(parts)
-        for decider in self._deciders:
-            decider.observe_fleet(fleet)
-        if not self._scenario.real_sizes:
-            return 0.0
-        return sum(len(encode_message(part)) for part in parts) + len(encode_message(fleet)) * len(parts)
+        return self._deciders.exchange()
 
     def _rate(self, cell: int, interval: Interval) -> float | None:
         return self._nominal_rate * interval.rates[cell] if interval.rates else None
@@ -59,10 +52,10 @@ class _Controlled(Policy):
 class MeanField(_Controlled):
     """Cells that hold any fraction of a content."""
 
-    def __init__(self, scenario: Scenario, deciders: Sequence[Decider], nominal_rate: float) -> None:
-        super().__init__(scenario, deciders, nominal_rate)
-        kind = OverwritingCell if scenario.overwrites else Cell
-        self._cells = [kind(decider, scenario) for decider in deciders]
+    def __init__(self, rules: Rules, deciders: Deciders, nominal_rate: float) -> None:
+        super().__init__(rules, deciders, nominal_rate)
+        kind = OverwritingCell if rules.overwrites else Cell
+        self._cells = [kind(rules) for _ in range(rules.layout.cells)]
 
     def held(self, content: ContentId, cells: Cells) -> Sequence[float]:
         return [self._cells[cell].held.get(content, 0.0) for cell in cells]
@@ -72,49 +65,51 @@ class MeanField(_Controlled):
         missed = 1.0 - served
         for cell in in_range:
             cell.hear(content, missed)
-        if missed > 0 and self._scenario.keeps_misses:
-            if not self._scenario.coded:
+        if missed > 0 and self._rules.keeps_misses:
+            if not self._rules.coded:
                 in_range = [max(in_range, key=lambda cell: cell.held.get(content, 0.0))]
             for cell in in_range:
                 cell.keep(content, missed / len(in_range), size)
 
     def on_interval(self, interval: Interval) -> float:
-        return sum(
-            cell.tick(interval, self._rate(number, interval)) for number, cell in enumerate(self._cells)
-        )
+        ticks = [
+            cell.report(interval, self._rate(number, interval)) for number, cell in enumerate(self._cells)
+        ]
+        decisions = zip(self._cells, self._deciders.decide(ticks), strict=True)
+        return sum(cell.obey(decision) for cell, decision in decisions if decision)
 
 
 class StripedMeanField(_Controlled, StripedPolicy):
     """Cells that hold stripes of chunks, by the placement code of `sbs-cell`."""
 
-    def __init__(self, scenario: Scenario, deciders: Sequence[Decider], nominal_rate: float) -> None:
-        super().__init__(scenario, deciders, nominal_rate)
-        self._scale = 1 if scenario.real_sizes else CHUNK_BYTES  # A content of unit size is one full chunk.
-        self._disks = [
-            Disk(scenario.capacity * self._scale, offset) for offset in plan_offsets(scenario.layout)
-        ]
+    def __init__(self, rules: Rules, deciders: Deciders, nominal_rate: float) -> None:
+        super().__init__(rules, deciders, nominal_rate)
+        self._scale = 1 if rules.real_sizes else CHUNK_BYTES  # A content of unit size is one full chunk.
+        self._disks = [Disk(rules.capacity * self._scale, offset) for offset in plan_offsets(rules.layout)]
         self._cuts: dict[ContentId, Cut] = {}  # Of the chunks.
         # As in a real cell, whose tracker may know a content from the fleet but not its URL.
         self._fetchable: list[dict[ContentId, Cut]] = [{} for _ in self._disks]
         self._chunks: dict[ContentId, list[ContentId]] = {}
-        for content, size in scenario.sizes.items():
-            length = round(size * self._scale)
-            turn = turn_of(str(content))
+
+    def _chunks_of(self, content: ContentId) -> list[ContentId]:
+        if content not in self._chunks:
+            length, turn = round(self._rules.sizes[content] * self._scale), turn_of(str(content))
             self._chunks[content] = []
             for start in range(0, max(length, 1), CHUNK_BYTES):
                 chunk = f"{content!r} from byte {start}" if start else content
                 self._cuts[chunk] = Cut.of(min(length - start, CHUNK_BYTES), turn)
                 self._chunks[content].append(chunk)
+        return self._chunks[content]
 
     def stripes(self, content: ContentId, cells: Cells) -> list[tuple[Cut, list[int]]]:
         return [
             (self._cuts[chunk], [self._disks[cell].stripes(chunk) for cell in cells])
-            for chunk in self._chunks[content]
+            for chunk in self._chunks_of(content)
         ]
 
     def on_request(self, content: ContentId, size: float, cells: Cells, served: float) -> None:
         disks = [self._disks[cell] for cell in cells]
-        for chunk in self._chunks[content]:
+        for chunk in self._chunks_of(content):
             cut = self._cuts[chunk]
             held = [disk.stripes(chunk) for disk in disks]
             once = twice = 0
@@ -127,18 +122,20 @@ class StripedMeanField(_Controlled, StripedPolicy):
                 disk.hear(chunk, cut, 1.0, missed, shared=once & ~own | twice)
             for cell in cells:
                 self._fetchable[cell][chunk] = cut
-            if missing and self._scenario.keeps_misses:
+            if missing and self._rules.keeps_misses:
                 parts = assign(cut, missing, [disk.offset for disk in disks], held)
                 for disk, part in zip(disks, parts, strict=True):
                     disk.keep(chunk, cut, part)
 
     def on_interval(self, interval: Interval) -> float:
         fetched = 0
-        for cell, (disk, decider) in enumerate(zip(self._disks, self._deciders, strict=True)):
-            decision = decider.tick(
-                tick_for(interval, *disk.report(), self._rate(cell, interval), self._scale)
-            )
-            for chunk, stripes in disk.obey(decision, self._fetchable[cell].get):
+        ticks = [
+            tick_for(interval, *disk.report(), self._rate(cell, interval), self._scale)
+            for cell, disk in enumerate(self._disks)
+        ]
+        decisions = self._deciders.decide(ticks)
+        for disk, fetchable, decision in zip(self._disks, self._fetchable, decisions, strict=True):
+            for chunk, stripes in disk.obey(decision, fetchable.get) if decision else ():
                 disk.keep(chunk, self._cuts[chunk], stripes, prefetched=True)
                 fetched += self._cuts[chunk].bytes_in(stripes)
         return fetched / self._scale

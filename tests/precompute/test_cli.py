@@ -48,13 +48,13 @@ def test_solve_then_inspect(command, tmp_path, objective, extra):
 
 
 def test_an_id_stays_text_on_the_terminal_and_in_the_plot(command):
-    _, output, _ = command("solve c.toml --output t.npz", SMALL + '[[content]]\nid = "$\\\\oops$\\u001b[2J"')
+    _, output, _ = command("solve c.toml --output t.npz --games", SMALL + '[[content]]\nid = "$\\\\oops$\\u001b[2J"')
     assert r"$\oops$\x1b[2J" in output
     assert command("inspect t.npz --plot p.svg")[0] == 0
 
 
 def test_the_idle_warning_is_one_plain_line(command):
-    status, _, errors = command("solve c.toml --output t.npz", SMALL + "terminal_weight = 0")
+    status, _, errors = command("solve c.toml --output t.npz", SMALL + 'terminal_weight = 0\nobjective = "paper"')
     assert (status, errors.count("\n")) == (0, 1)
     assert errors.startswith("warning: with `terminal_weight` = 0")
 
@@ -90,3 +90,12 @@ def test_the_figure_draws_the_saved_policy():
     panel = policy_figure(tables).axes[0]
     assert panel.get_title() == "a"
     assert (panel.collections[0].get_array() == tables.p_star(0)[8].T).all()
+
+
+def test_solve_says_which_objective_it_chose_and_warns_if_nothing_chose_it(command):
+    _, output, errors = command("solve c.toml --output t.npz", "coverage = [1.0]")
+    assert output.startswith("Objective: offload, since the config gives `coverage`")
+    assert (output.count("\n"), errors) == (5, "")
+    _, output, errors = command("solve c.toml --output t.npz", SMALL)
+    assert output.startswith("Objective: paper")
+    assert "neither `objective` nor `coverage`" in errors

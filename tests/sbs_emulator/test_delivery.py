@@ -99,11 +99,11 @@ def test_an_overwriting_cell_gives_up_discards_least_recently_requested_first():
             return Decision(tick.seq, "", Amounts([], []), Amounts(["a", "b"], [0.5, 0.5]))
 
     scenario = Scenario([Request(0, content, 0, None) for content in "abc"], Layout(), capacity=2)
-    cell = OverwritingCell(Discarding(), scenario)
+    cell = OverwritingCell(scenario)
     for content in "ba":
         cell.hear(content, 1)
         cell.keep(content, 1, 1)
-    cell.tick(scenario.interval(1), None)
+    cell.obey(Discarding().tick(cell.report(scenario.interval(1), None)))
     assert cell.held == {"a": 1, "b": 1}
     cell.keep("c", 0.75, 1)
     assert cell.held == {"a": 0.75, "b": 0.5, "c": 0.75}

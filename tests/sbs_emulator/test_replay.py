@@ -7,6 +7,7 @@ from sbs_agent.feeds import Request
 from sbs_emulator import Demand, Layout, Policy, Scenario, replay
 from sbs_emulator.daily import Daily, parse_by_hour
 from sbs_emulator.fleet import running_agents
+from sbs_emulator.policies.deciders import InTurn
 from sbs_emulator.policies.mfg import MeanField
 from tests.support import offload_tables
 
@@ -52,7 +53,7 @@ def test_agent_processes_score_the_same_as_controllers(flags):
     scenario = Scenario(Demand(requests=4000).on(PAIR), PAIR, intervals=50, **rules)
     tables = offload_tables(*PAIR.coverage)
     with running_agents(tables, 2, flags) as clients:
-        remote = replay(scenario, MeanField(scenario, clients, tables.header.rate))
+        remote = replay(scenario, MeanField(scenario, InTurn(clients), tables.header.rate))
     assert remote == replay(scenario, MeanField.in_process(scenario, tables))
     assert remote.net_offload > 0.1
 
@@ -71,7 +72,7 @@ def test_under_one_cell_delivery_fractions_do_not_add_up():
 def test_cells_report_what_they_missed_and_kept(coded, held):
     scenario = Scenario([Request(time, "a", 1, None) for time in (0, 1, 10)], PAIR, coded=coded, intervals=1)
     listeners = [Listener(), Listener()]
-    replay(scenario, MeanField(scenario, listeners, 1.0))
+    replay(scenario, MeanField(scenario, InTurn(listeners), 1.0))
     ticks = [listener.ticks[0] for listener in listeners]
     assert [tick.storage.held for tick in ticks] == held
     assert [(tick.requests.counts, tick.requests.missed, tick.rate) for tick in ticks] == [
@@ -82,7 +83,7 @@ def test_cells_report_what_they_missed_and_kept(coded, held):
 def test_simulated_rates_reach_the_cells_around_the_nominal_rate():
     layout, listeners = scatter(6, Radio(), seed=0), [Listener() for _ in range(6)]
     scenario = Scenario(Demand(requests=200).on(layout), layout, intervals=100)
-    replay(scenario, MeanField(scenario, listeners, 4.7))
+    replay(scenario, MeanField(scenario, InTurn(listeners), 4.7))
     rates = [tick.rate for listener in listeners for tick in listener.ticks]
     assert sum(rates) / len(rates) == pytest.approx(4.7, rel=0.02)
     assert len(set(rates)) == len(rates)
@@ -101,7 +102,7 @@ def test_prefetching_keeps_to_the_hours_and_size_of_the_budget():
 def test_the_price_of_the_hour_reaches_the_cells():
     requests, listener = [Request(3600 * hour, 1, 0, None) for hour in (0, 4)], Listener()
     scenario = Scenario(requests, Layout(), intervals=4, prefetch_price=parse_by_hour("", "1=0, 02:30=1"))
-    replay(scenario, MeanField(scenario, [listener], 1.0))
+    replay(scenario, MeanField(scenario, InTurn([listener]), 1.0))
     assert [tick.prefetch_price for tick in listener.ticks] == [0, 0.5, 1, 1]
 
 

@@ -117,7 +117,6 @@ def test_other_hosts_need_keys_or_insecure(host, name):
         ({"metrics": "0.0.0.0:9100", "key": "a", "client_keys": ["b"]}, "needs --insecure"),
         ({"metrics": "http"}, "PORT"),
         ({"interval": 1}, "--publish"),
-        ({"stale_after": 1}, "--interval"),
         ({"save_every": float("nan")}, "--save-every"),
         ({"bind": "localhost:5570"}, "tcp://HOST:PORT"),
     ],

@@ -1,0 +1,67 @@
+"""An agent's status in a person's words, for the status table and the live page."""
+
+from dataclasses import dataclass
+
+from sbs_agent import units
+from sbs_agent.fleet.agents import Answers, Failure
+from sbs_agent.wire.line import Reply
+
+_COUNTED = {
+    "refused_swaps": "swaps refused",
+    "failed_saves": "saves failed",
+    "lost_messages": "messages lost",
+    "refused": "messages refused",
+}
+UNKNOWN = "-"
+
+
+@dataclass(frozen=True)
+class Overview:
+    name: str
+    trouble: list[str]
+    alive: bool = False
+    tables: str = UNKNOWN
+    last_tick: str = UNKNOWN
+    disk: str = UNKNOWN
+    saving_lately: str = UNKNOWN
+    saving_in_all: str = UNKNOWN
+
+    @classmethod
+    def of(cls, name: str, status: Reply | Failure) -> "Overview":
+        if not isinstance(status, dict):
+            return cls(name, ["no answer" if isinstance(status, TimeoutError) else str(status)])
+        trouble = ["ticks have stopped"] * status["stale"] + status.get("warnings", [])
+        trouble += [
+            f"{words}: {count:,}" for key, words in _COUNTED.items() if (count := status["counters"][key])
+        ]
+        age, used, capacity = status.get("tick_age"), status["disk_used_bytes"], status["disk_capacity_bytes"]
+        lately, in_all = (
+            status.get("traffic", {}).get(span, {}).get("net_saving") for span in ("lately", "in_all")
+        )
+        return cls(
+            name,
+            trouble,
+            alive=True,
+            tables=f"{status['tables'][:8]} {status['objective']}",
+            last_tick="never" if age is None else f"{_duration(age)} ago",
+            disk=f"{used / capacity:.0%} of {units.format_size(capacity)}" if capacity else UNKNOWN,
+            saving_lately=percent(lately),
+            saving_in_all=percent(in_all),
+        )
+
+
+def status_table(answers: Answers) -> list[list[str]]:
+    rows = [["cell", "tables", "last tick", "disk", "saving lately", "in all", "trouble"]]
+    for cell in (Overview.of(name, status) for name, status in answers.items()):
+        figures = cell.tables, cell.last_tick, cell.disk, cell.saving_lately, cell.saving_in_all
+        rows.append([cell.name, *figures, "; ".join(cell.trouble)])
+    return rows
+
+
+def percent(share: float | None) -> str:
+    return UNKNOWN if share is None else f"{share:.1%}"
+
+
+def _duration(seconds: float) -> str:
+    length, unit = next((pair for pair in ((3600, "h"), (60, "min")) if seconds >= 2 * pair[0]), (1, "s"))
+    return f"{seconds / length:.0f} {unit}"

@@ -1,0 +1,208 @@
+"""`sbs-emulate live`: play the base stations beside agents that are already running."""
+
+import queue
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from precompute.flags import (
+    CapacityFlag,
+    LayoutFlag,
+    RadiusFlag,
+    UnitSizesFlag,
+    chosen_layout,
+    counts_bytes,
+    parse_capacity,
+)
+from precompute.layout import Layout, cell_names
+from sbs_agent import InputError, console, units
+from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn, seconds_option
+from sbs_agent.feeds import Columns, Request, Skipped, Trace
+from sbs_agent.feeds.batching import blocks
+from sbs_agent.fleet.agents import Agents, failures, replies
+from sbs_agent.fleet.commands import Key, ServerKey
+from sbs_agent.fleet.file import Fleet
+from sbs_agent.wire.line import Reply
+from sbs_agent.wire.messages import Status
+from sbs_emulator.demand import parse_demand
+from sbs_emulator.policies.mfg import MeanField, StripedMeanField
+from sbs_emulator.remote import RemoteDeciders
+from sbs_emulator.results import Results
+from sbs_emulator.scenario import Delivery, Interval, Rules, Scenario
+from sbs_emulator.scoring import Scorer, play, total
+
+DEMAND_SPEED = 100.0  # Its day then takes a quarter of an hour, with a decision about every second.
+SHOW_SECONDS = 2.0
+WAITING_BLOCKS = 16
+
+
+def live(
+    fleet: Annotated[Path, Option(help="The fleet file, whose agents are running.")],
+    trace: Annotated[
+        Path | None, Argument(help="A trace or access log.  [default: the demand model]")
+    ] = None,
+    layout: LayoutFlag = None,
+    radius: RadiusFlag = None,
+    speed: Annotated[
+        float | None,
+        Option(
+            min=0, help=f"Times real time; 0 does not wait.  [default: 1, or {DEMAND_SPEED:g} with no trace]"
+        ),
+    ] = None,
+    follow: Annotated[bool, Option("--follow", help="Play what is added to the log, until Ctrl-C.")] = False,
+    interval: Annotated[float, seconds_option("With --follow, between decisions.")] = 1.0,
+    intervals: Annotated[int, Option(min=1, max=10**6, help="Otherwise, decisions over the trace.")] = 1000,
+    capacity: CapacityFlag = None,
+    unit_sizes: UnitSizesFlag = None,
+    delivery: Annotated[Delivery, Option(help="How the parts in range add up.")] = Delivery.CODED,
+    demand: Annotated[str | None, Option(help="Settings of the demand model: sharing=0.5,seed=1.")] = None,
+    key: Key = None,
+    server_key: ServerKey = None,
+    timeout: Annotated[float, seconds_option("To wait for each of two tries.")] = 2.5,
+    time_column: TimeColumn = None,
+    content_column: ContentColumn = None,
+    client_column: ClientColumn = None,
+    size_column: SizeColumn = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Play the base stations beside running agents.
+
+    The cells keep misses and overwrite if the agents say so.
+    """
+    (amount, share), cells = parse_capacity(capacity), chosen_layout(layout, radius)
+    if trace and demand is not None:
+        raise InputError("give a trace or --demand, not both")
+    if follow and not (trace and amount is not None):
+        raise InputError("--follow needs a log, and --capacity as an amount: its contents are not known yet")
+    columns, real_sizes = (
+        Columns(time_column, content_column, client_column, size_column),
+        counts_bytes(amount, unit_sizes),
+    )
+    with Agents(_endpoints(Fleet.load(fleet), cells), timeout, 2, key, server_key) as agents:
+        deciders = RemoteDeciders(agents, console.say)
+        status = _common_status(agents, deciders)
+        settings = status["settings"]
+        keeps_misses, overwrites = settings["keeps_misses"], settings["overwrites"]
+        kind = StripedMeanField if delivery is Delivery.STRIPED else MeanField
+        working = "overwrite on demand" if overwrites else "keep misses" if keeps_misses else "only prefetch"
+        console.say(f"The cells {working}, as the agents expect.")
+        if follow and trace and amount is not None:
+            rules = Rules(
+                cells,
+                real_sizes=real_sizes,
+                keeps_misses=keeps_misses,
+                delivery=delivery,
+                overwrites=overwrites,
+                capacity=amount,
+            )
+            scorer = Scorer(rules, kind(rules, deciders, status["nominal_rate"]))
+            added = blocks(trace, columns, follow=True, from_end=True, skipped=Skipped())
+            return _follow(added, rules, scorer, units.check_interval("--interval", interval), as_json)
+        scenario = Scenario(
+            Trace(trace, columns) if trace else parse_demand(demand).on(cells),
+            cells,
+            capacity=amount,
+            share=share,
+            real_sizes=real_sizes,
+            keeps_misses=keeps_misses,
+            delivery=delivery,
+            overwrites=overwrites,
+            intervals=intervals,
+        )
+        scorer = Scorer(scenario, kind(scenario, deciders, status["nominal_rate"]))
+        speed = speed if speed is not None else 1.0 if trace else DEMAND_SPEED
+        score = play(scenario, scorer, _Pacer(scorer, scenario.dt / speed if speed else 0.0))
+    results = Results(
+        console.printable(trace.name) if trace else "the demand model", scenario, {"mfg": score}
+    )
+    if as_json:
+        return console.print_json({**results.summary(), "lost_ticks": deciders.lost_ticks})
+    print(results.setting(), end="\n\n")
+    return console.print_table(results.table())
+
+
+class _Pacer:
+    """After each tick, it shows the saving now and then, and waits for the interval's time to pass."""
+
+    def __init__(self, scorer: Scorer, seconds: float) -> None:
+        self._timeline, self._seconds = scorer.timeline, seconds
+        self._due = self._shown = time.monotonic()
+        self._first_unshown = 0
+
+    def __call__(self, done: int, of: int | None = None) -> None:
+        now = time.monotonic()
+        if now - self._shown >= SHOW_SECONDS:
+            lately, in_all = total(self._timeline[self._first_unshown :]), total(self._timeline)
+            saved = f"{lately.net_offload:.1%} lately" if lately.requests else "none lately"
+            console.say(
+                f"{done:,}{f' of {of:,}' if of else ''} requests. Saved {in_all.net_offload:.1%}, {saved}"
+            )
+            self._shown, self._first_unshown = now, len(self._timeline)
+        self._due = max(self._due + self._seconds, now)  # Time lost to a dead agent is not made up in a rush.
+        time.sleep(self._due - now)
+
+
+def _follow(added: Iterator[list[Request]], rules: Rules, scorer: Scorer, dt: float, as_json: bool) -> None:
+    waiting: queue.Queue[list[Request] | Exception] = queue.Queue(WAITING_BLOCKS)
+    threading.Thread(target=_read, args=(added, waiting), daemon=True).start()
+    pacer, row = _Pacer(scorer, 0.0), 0
+    console.exit_on(signal.SIGHUP)
+    with suppress(SystemExit):  # A signal is how following ends.
+        while True:
+            due = time.monotonic() + dt
+            while (left := due - time.monotonic()) > 0:
+                with suppress(queue.Empty):
+                    if isinstance(block := waiting.get(timeout=left), Exception):
+                        raise block
+                    for _, content, client, size in block:
+                        rules.sizes.setdefault(content, size if size and rules.real_sizes else 1.0)
+                        scorer.request(content, rules.cells_of(client, row))
+                        row += 1
+            scorer.begin(Interval(len(scorer.timeline), time.time(), dt, None, 1.0, None))
+            pacer(row)
+    whole = total(scorer.timeline)
+    score = {"offload": whole.served / (whole.requested or 1.0), "net_offload": whole.net_offload}
+    console.print_result({"requests": row, "contents": len(rules.sizes), "policies": {"mfg": score}}, as_json)
+
+
+def _read(added: Iterator[list[Request]], waiting: "queue.Queue[list[Request] | Exception]") -> None:
+    try:
+        for block in added:
+            waiting.put(block)
+    except Exception as error:
+        waiting.put(error)
+
+
+def _endpoints(fleet: Fleet, layout: Layout) -> dict[str, str]:
+    """In the order of the layout's cells: by name, or else as the fleet file lists them."""
+    if layout.cells != len(fleet.sites):
+        raise InputError(
+            f"{fleet.path} has {len(fleet.sites):,} cells and the layout {layout.cells:,}: "
+            "give the --layout that it was planned from"
+        )
+    endpoints, names = fleet.endpoints, cell_names(layout)
+    return {name: endpoints[name] for name in names} if set(names) == set(endpoints) else endpoints
+
+
+def _common_status(agents: Agents, deciders: RemoteDeciders) -> Reply:
+    """One agent's status, provided that all which answer run their cells alike."""
+    answers = agents.ask_all(Status())
+    silent, statuses = failures(answers), list(replies(answers).values())
+    if not statuses:
+        raise next(iter(silent.values()))
+    for name in silent:
+        deciders.mark_down(name)
+    if not all("settings" in status for status in statuses):
+        raise InputError("an agent is of an earlier release, and does not say how its cell works")
+    if (
+        len({(status["settings"]["keeps_misses"], status["settings"]["overwrites"]) for status in statuses})
+        > 1
+    ):
+        raise InputError("the agents differ in --keeps-misses or --overwrites: start them all alike")
+    return statuses[0]

@@ -1,0 +1,33 @@
+"""Who decides for the emulated cells."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from sbs_agent import Client, Controller, Decision, Tick
+from sbs_agent.fleet.counts import merged
+from sbs_agent.wire.codec import encode_message
+
+
+class Deciders(Protocol):
+    def decide(self, ticks: Sequence[Tick]) -> Sequence[Decision | None]:
+        """For each cell's tick its decision, or None if it must go on without one."""
+
+    def exchange(self) -> float:
+        """Let the cells share their counts, and return the bytes of the messages."""
+
+
+class InTurn:
+    """Controllers in this process, or clients of agents, asked one after another."""
+
+    def __init__(self, deciders: Sequence[Controller | Client]) -> None:
+        self._deciders = deciders
+
+    def decide(self, ticks: Sequence[Tick]) -> list[Decision]:
+        return [decider.tick(tick) for decider, tick in zip(self._deciders, ticks, strict=True)]
+
+    def exchange(self) -> float:
+        parts = [decider.share() for decider in self._deciders]
+        fleet = merged(parts)
+        for decider in self._deciders:
+            decider.observe_fleet(fleet)
+        return sum(len(encode_message(part)) for part in parts) + len(encode_message(fleet)) * len(parts)

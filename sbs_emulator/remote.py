@@ -1,0 +1,87 @@
+"""Running agents as the deciders of emulated cells. One that is down costs only its own cell's decisions."""
+
+import secrets
+from collections.abc import Callable, Sequence
+
+import msgspec
+from msgspec.structs import replace
+
+from sbs_agent import Decision, InputError, Storage, Tick
+from sbs_agent.control.observations import ContentId
+from sbs_agent.fleet.agents import Agents, Answers, failures, replies
+from sbs_agent.wire.messages import Status
+
+
+class RemoteDeciders:
+    """The agents' names are in the order of the cells. `say` is told when one goes or comes back."""
+
+    def __init__(self, agents: Agents, say: Callable[[str], None]) -> None:
+        self._agents, self._say = agents, say
+        self._run = secrets.token_hex(8)
+        # Reports are partial, so the whole is kept here for an agent that has missed some.
+        self._held: dict[str, dict[ContentId, float]] = {name: {} for name in agents.names}
+        self._sizes: dict[ContentId, float | None] = {}
+        self.down: set[str] = set()
+        self.lost_ticks = dict.fromkeys(agents.names, 0)
+
+    def decide(self, ticks: Sequence[Tick]) -> list[Decision | None]:
+        back = set(replies(self._agents.probe(self.down, Status())))
+        for name in back:
+            self._say(f"{name} is back")
+        self.down -= back
+        due = {}
+        for name, tick in zip(self._held, ticks, strict=True):
+            self._mirror(self._held[name], tick.storage)
+            for sized in (tick.storage, tick.requests):
+                if sized and sized.sizes:
+                    self._sizes.update(
+                        pair for pair in zip(sized.ids, sized.sizes, strict=True) if pair[1] is not None
+                    )
+            if name not in self.down:
+                due[name] = self._whole(name, tick) if name in back else replace(tick, run=self._run)
+        answers: Answers = self._agents.ask(due)
+        if restarted := [
+            name
+            for name, failure in failures(answers).items()
+            if getattr(failure, "code", "") == "no_storage"
+        ]:
+            answers |= self._agents.ask({name: self._whole(name, due[name]) for name in restarted})
+        for name, failure in failures(answers).items():
+            if isinstance(failure, InputError) and failure.code != "no_storage":
+                raise InputError(f"{name} refused a tick: {failure}")
+            self.mark_down(name)
+        for name in self.down:
+            self.lost_ticks[name] += 1
+        decisions = replies(answers)
+        return [
+            msgspec.convert(decisions[name], Decision) if name in decisions else None for name in self._held
+        ]
+
+    def mark_down(self, name: str) -> None:
+        self.down.add(name)
+        self._say(f"{name} does not answer: its cell goes on with what it holds")
+
+    def exchange(self) -> float:
+        """That is the hub's work."""
+        return 0.0
+
+    def _whole(self, name: str, tick: Tick) -> Tick:
+        held = self._held[name]
+        storage = replace(
+            tick.storage,
+            ids=list(held),
+            held=list(held.values()),
+            sizes=list(map(self._sizes.get, held)),
+            partial=False,
+        )
+        return replace(tick, run=self._run, storage=storage)
+
+    @staticmethod
+    def _mirror(held: dict[ContentId, float], storage: Storage) -> None:
+        if not storage.partial:
+            held.clear()
+        for content, fraction in zip(storage.ids, storage.held, strict=True):
+            if fraction:
+                held[content] = fraction
+            else:
+                held.pop(content, None)
