@@ -2,7 +2,6 @@
 
 import io
 import time
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,8 +12,10 @@ from precompute.config import load_config, why_objective
 from precompute.fit.draft import Draft
 from precompute.flags import (
     CapacityFlag,
+    JobsFlag,
     LayoutFlag,
     RadiusFlag,
+    SchedulerFlag,
     UnitSizesFlag,
     chosen_layout,
     counts_bytes,
@@ -84,13 +85,12 @@ def solve_command(
     config: Annotated[Path, typer.Argument(help="A TOML file of settings.")],
     output: Annotated[Path, typer.Option(help="The table file to write (.npz).")],
     as_json: console.JsonFlag = False,
-    jobs: Annotated[int, typer.Option(min=1, max=1024, help="Local worker processes.")] = 1,
-    scheduler: Annotated[str | None, typer.Option(help="Run on the Dask scheduler at this address.")] = None,
+    jobs: JobsFlag = 1,
+    scheduler: SchedulerFlag = None,
     games: Annotated[bool, typer.Option("--games", help="Print a row for each content or class.")] = False,
 ) -> None:
     """Solve the games of a config and write their tables."""
-    with warnings.catch_warnings(), console.progress_bar("Solving") as progress:
-        warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
+    with console.progress_bar("Solving") as progress:
         settings = load_config(config)
         _check_output(output, config)
         start = time.perf_counter()

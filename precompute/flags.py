@@ -1,4 +1,4 @@
-"""The flags that `fit` and `replay` share, and what they mean."""
+"""The flags that several commands share, and what they mean."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,17 +9,21 @@ from precompute.capacity import CAPACITY_SHARE, check_capacity
 from precompute.layout import Layout
 from precompute.layout_files import load_layout
 from sbs_agent.errors import InputError
+from sbs_agent.units import parse_size
 
 LayoutFlag = Annotated[Path | None, Option(help="JSON, or a CSV of sites.  [default: one cell]")]
 RadiusFlag = Annotated[float | None, Option(help="The metres that each site of a CSV layout reaches.")]
+JobsFlag = Annotated[int, Option(min=1, max=1024, help="Local worker processes.")]
+SchedulerFlag = Annotated[str | None, Option(help="Run on the Dask scheduler at this address.")]
 CapacityFlag = Annotated[
-    str | None, Option(help="Bytes for each cell, or a share of all contents such as 5%.  [default: 1%]")
+    str | None,
+    Option(help="Each cell's disk, as 2GB or as a share of all contents such as 5%.  [default: 1%]"),
 ]
 UnitSizesFlag = Annotated[
     bool | None,
     Option(
         "--unit-sizes/--real-sizes",
-        help="Count in contents, or in bytes.  [default: bytes if --capacity is a plain number]",
+        help="Count in contents, or in bytes.  [default: bytes if --capacity is a size]",
     ),
 ]
 
@@ -40,11 +44,13 @@ def parse_capacity(text: str | None) -> tuple[float | None, float]:
         return None, CAPACITY_SHARE
     try:
         amount, share = (
-            (None, float(text[:-1]) / 100) if text.endswith("%") else (float(text), CAPACITY_SHARE)
+            (None, float(text[:-1]) / 100)
+            if text.endswith("%")
+            else (parse_size("--capacity", text), CAPACITY_SHARE)
         )
     except ValueError:
         raise InputError(
-            f"--capacity takes a number such as 2e9 or a share such as 5%, not {text!r}"
+            f"--capacity takes a size such as 2GB or 2e9, or a share such as 5%, not {text!r}"
         ) from None
     check_capacity(amount, share)
     return amount, share

@@ -6,15 +6,18 @@ import os
 import signal
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
+from itertools import takewhile
 from typing import Annotated, Any
 
 import typer
 
 from sbs_agent import units
 from sbs_agent.errors import InputError, NoAnswerError
+from sbs_agent.log_flags import respelt
 
 Progress = Callable[[int, int], None]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -24,6 +27,7 @@ ClientColumn = Annotated[str | None, typer.Option(help="The name or number of th
 SizeColumn = Annotated[str | None, typer.Option(help="The name or number of the size column.")]
 
 _REDRAW_SECONDS = 0.1
+_LINE_SECONDS = 10.0
 _exit_statuses: list[int] = []
 
 
@@ -47,6 +51,8 @@ def seconds_option(purpose: str) -> Any:
 def command_group(purpose: str) -> typer.Typer:
     return typer.Typer(
         help=purpose,
+        epilog="Every command takes -h for its flags, and --version.",
+        context_settings={"help_option_names": ["-h", "--help"]},
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
@@ -70,8 +76,15 @@ def run(app: typer.Typer) -> None:
     exit_on(signal.SIGTERM, signal.SIGINT)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Ids need not fit the locale.
+    if "--version" in takewhile("--".__ne__, sys.argv[1:]):
+        from importlib.metadata import version
+
+        print(f"sbs-cache {version('sbs-cache')}")
+        return
     try:
-        app()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            app(respelt(sys.argv[1:]))
     except (InputError, NoAnswerError) as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
@@ -123,7 +136,7 @@ def print_table(rows: list[list[str]], words_last: bool = False) -> None:
 
 @contextmanager
 def progress_bar(label: str, *, pulsing: bool = False) -> Iterator[Progress]:
-    """Yield a function of (done, total) that draws on standard error, if that is a terminal."""
+    """Yield a function of (done, total) that draws a bar on standard error, or on a pipe writes lines."""
     from rich import console, progress  # A running agent draws no bar, and need not pay for the import.
 
     screen = console.Console(stderr=True)
@@ -133,15 +146,18 @@ def progress_bar(label: str, *, pulsing: bool = False) -> Iterator[Progress]:
     )
     with bar:
         task = bar.add_task(label, total=None)
-        next_draw = 0.0
+        next_draw, next_line = 0.0, time.monotonic() + _LINE_SECONDS
 
         def advance(done: int, total: int) -> None:
-            nonlocal next_draw
+            nonlocal next_draw, next_line
             if _exit_statuses:  # Python drops an exception that lands in a finaliser.
                 sys.exit(_exit_statuses[0])
-            bar.update(task, completed=done, total=total)
+            bar.update(task, completed=done, total=total or None)
             if (now := time.monotonic()) >= next_draw:
                 next_draw = now + _REDRAW_SECONDS
                 bar.refresh()
+                if not screen.is_terminal and now >= next_line:
+                    next_line = now + _LINE_SECONDS
+                    say(f"{label}: {done:,}" + (f" of {total:,}" if total else " so far"))
 
         yield advance

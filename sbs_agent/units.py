@@ -59,6 +59,12 @@ def format_size(size: float) -> str:
     return f"{rounded / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
+def format_duration(seconds: float) -> str:
+    lengths = (86_400, "days"), (3600, "h"), (60, "min")
+    length, unit = next((pair for pair in lengths if seconds >= 2 * pair[0]), (1, "s"))
+    return f"{seconds / length:,.0f} {unit}" if seconds >= 1 or not seconds else f"{seconds:.1g} s"
+
+
 def _parse(flag: str, text: str, spelt: str, units: Mapping[str, float], expected: str) -> float:
     match = _AMOUNT.fullmatch(spelt[:100])
     if not match or match[2].lower() not in units:

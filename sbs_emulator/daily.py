@@ -1,7 +1,7 @@
 """Amounts that vary with the time of day."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from sbs_agent import InputError
 from sbs_agent.control.observations import MAX_AMOUNT
@@ -35,17 +35,17 @@ class Daily:
         return min(max(total / dt, 0.0), MAX_AMOUNT)
 
 
-def parse_by_hour(flag: str, text: str) -> ByHour:
+def parse_by_hour(flag: str, text: str, read: Callable[[str], float] = float) -> ByHour:
     """Read `0.5`, or `01:00=0,06:30=1`."""
     try:
         if "=" not in text:
-            return float(text)
+            return read(text)
         steps = {}
         for step in text.split(","):
             clock = re.fullmatch(r"\s*(\d\d?)(?::([0-5]\d))?\s*=(.*)", step)
             if not clock or (hour := int(clock[1]) + int(clock[2] or 0) / 60) in steps:
                 raise ValueError(step)
-            steps[hour] = float(clock[3])
+            steps[hour] = read(clock[3])
     except ValueError:
         raise InputError(
             f"{flag} takes a number, or one for each time of day as in 01:00=0,06:30=1, not {text[:60]!r}"

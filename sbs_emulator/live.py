@@ -23,8 +23,9 @@ from precompute.flags import (
 from precompute.layout import Layout, cell_names
 from sbs_agent import InputError, console, units
 from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn, seconds_option
-from sbs_agent.feeds import Columns, Request, Skipped, Trace
+from sbs_agent.feeds import Columns, Request, Skipped
 from sbs_agent.feeds.batching import blocks
+from sbs_agent.feeds.logs import Logs
 from sbs_agent.fleet.agents import Agents, failures, replies
 from sbs_agent.fleet.commands import Key, ServerKey
 from sbs_agent.fleet.file import Fleet
@@ -32,10 +33,12 @@ from sbs_agent.wire.line import Reply
 from sbs_agent.wire.messages import Status
 from sbs_emulator.demand import parse_demand
 from sbs_emulator.policies.mfg import MeanField, StripedMeanField
+from sbs_emulator.reading import say_what_was_read
 from sbs_emulator.remote import RemoteDeciders
 from sbs_emulator.results import Results
 from sbs_emulator.scenario import Delivery, Interval, Rules, Scenario
 from sbs_emulator.scoring import Scorer, play, total
+from sbs_emulator.seating import Seating
 
 DEMAND_SPEED = 100.0  # Its day then takes a quarter of an hour, with a decision about every second.
 SHOW_SECONDS = 2.0
@@ -105,7 +108,7 @@ def live(
             added = blocks(trace, columns, follow=True, from_end=True, skipped=Skipped())
             return _follow(added, rules, scorer, units.check_interval("--interval", interval), as_json)
         scenario = Scenario(
-            Trace(trace, columns) if trace else parse_demand(demand).on(cells),
+            source := Logs([trace], columns) if trace else parse_demand(demand).on(cells),
             cells,
             capacity=amount,
             share=share,
@@ -115,6 +118,7 @@ def live(
             overwrites=overwrites,
             intervals=intervals,
         )
+        say_what_was_read(source, scenario)
         scorer = Scorer(scenario, kind(scenario, deciders, status["nominal_rate"]))
         speed = speed if speed is not None else 1.0 if trace else DEMAND_SPEED
         score = play(scenario, scorer, _Pacer(scorer, scenario.dt / speed if speed else 0.0))
@@ -151,7 +155,7 @@ class _Pacer:
 def _follow(added: Iterator[list[Request]], rules: Rules, scorer: Scorer, dt: float, as_json: bool) -> None:
     waiting: queue.Queue[list[Request] | Exception] = queue.Queue(WAITING_BLOCKS)
     threading.Thread(target=_read, args=(added, waiting), daemon=True).start()
-    pacer, row = _Pacer(scorer, 0.0), 0
+    pacer, seating, row = _Pacer(scorer, 0.0), Seating(rules.layout), 0
     console.exit_on(signal.SIGHUP)
     with suppress(SystemExit):  # A signal is how following ends.
         while True:
@@ -161,8 +165,8 @@ def _follow(added: Iterator[list[Request]], rules: Rules, scorer: Scorer, dt: fl
                     if isinstance(block := waiting.get(timeout=left), Exception):
                         raise block
                     for _, content, client, size in block:
-                        rules.sizes.setdefault(content, size if size and rules.real_sizes else 1.0)
-                        scorer.request(content, rules.cells_of(client, row))
+                        size = rules.sizes.setdefault(content, size if size and rules.real_sizes else 1.0)
+                        scorer.request([(content, size, size)], seating.cells_of(client, row))
                         row += 1
             scorer.begin(Interval(len(scorer.timeline), time.time(), dt, None, 1.0, None))
             pacer(row)

@@ -34,7 +34,8 @@ class Results:
             f"{layout.cells:,} cells hold {disk} each. On average a user reaches {layout.mean_in_range:.1f}"
         )
         return (
-            f"{scenario.requests:,} requests for {len(scenario.sizes):,} contents, from {self.source}.\n"
+            f"{scenario.requests:,} requests for {len(scenario.survey.sizes):,} contents, from "
+            f"{self.source}.\n"
             f"{cells if layout.cells > 1 else f'One cell holds {disk}'}."
         )
 
@@ -59,9 +60,9 @@ class Results:
         scenario, keys = self.scenario, [*_SHARES, "peak_backhaul", "peak_demand"]
         return {
             "requests": scenario.requests,
-            "contents": len(scenario.sizes),
-            "bytes": scenario.bytes,
-            "clients": scenario.clients,
+            "contents": len(scenario.survey.sizes),
+            "bytes": scenario.survey.bytes,
+            "clients": scenario.survey.clients,
             "cells": scenario.layout.cells,
             "capacity": scenario.capacity,
             "coverage": scenario.layout.coverage,

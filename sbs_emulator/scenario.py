@@ -1,17 +1,18 @@
 """A request stream on a layout, under the rules by which it is scored."""
 
-import zlib
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
 from precompute.capacity import CAPACITY_SHARE, cell_capacity, check_capacity
 from precompute.layout import Cells, Layout
 from sbs_agent import InputError
 from sbs_agent.control.observations import ContentId
-from sbs_agent.feeds import Request
 from sbs_emulator.daily import ByHour, Daily
+from sbs_emulator.parts import Pieces, Positions
+from sbs_emulator.seating import Seating
+from sbs_emulator.survey import Source, Survey, records
 
 WARM_UP_PARTS = 5  # The first of this many parts is not scored.
 
@@ -65,27 +66,22 @@ class Rules:
         self.overwrites = overwrites or (keeps_misses and delivery is Delivery.STRIPED)
         self.sizes: dict[ContentId, float] = {}
 
-    def cells_of(self, client: int | str | None, row: int) -> Cells:
-        """The cells in range of a client. The request's row stands in for a missing one."""
-        if isinstance(client, str):
-            client = zlib.crc32(client.encode(errors="replace"))
-        return self.layout.spots[(row if client is None else client) % len(self.layout.spots)]
-
 
 class Scenario(Rules):
-    """Reads `source` once to survey it, and again for each policy, holding only one size per content.
+    """Reads `source` to survey it, and again for each policy. Its memory follows the distinct contents.
 
-    `capacity` is bytes for each cell; by default it is `share` of all the distinct contents. Without
-    `real_sizes` every content is 1 byte. With them it is the largest size that the source gives it.
-    `delivery` is "coded" (the default), "striped" or "one-cell", which `coded=False` also spells.
-    With `overwrites` our cells keep discards until they need the space, as striped ones always do.
-    Every `share_every` intervals, the cells exchange their counts of requests.
-    `backhaul` and `prefetch_price` are numbers, or map hours of the day (UTC) to the value from then on.
+    `capacity` is bytes for each cell; by default it is `share` of all the distinct bytes. Without
+    `real_sizes` every request moves one content of 1 byte. With them it is charged the bytes that it moved,
+    and `sliced` makes every policy cache large contents in chunks, as `sbs-cell` does. `delivery` is "coded"
+    (the default), "striped" or "one-cell", which `coded=False` also spells. With `overwrites` our cells keep
+    discards until they need the space, as striped ones always do. Every `share_every` intervals, the cells
+    exchange their counts of requests. `backhaul` and `prefetch_price` are numbers, or map hours of the day
+    (UTC) to the value from then on.
     """
 
     def __init__(
         self,
-        source: Iterable[Request],
+        source: Source,
         layout: Layout,
         *,
         capacity: float | None = None,
@@ -99,9 +95,8 @@ class Scenario(Rules):
         delivery: str | None = None,
         overwrites: bool = False,
         share_every: int | None = None,
+        sliced: bool = False,
     ) -> None:
-        if iter(source) is source:
-            raise InputError("the requests are read more than once: give a list or a Trace, not an iterator")
         check_capacity(capacity, share)
         if intervals < 1:
             raise InputError("`intervals` must be 1 or more")
@@ -110,46 +105,59 @@ class Scenario(Rules):
         self.share_every = share_every
         self._backhaul = None if backhaul is None else Daily("backhaul", backhaul)
         self._price = Daily("prefetch price", prefetch_price)
+        chosen = _delivery(delivery, coded)
+        self.survey = survey = Survey(source, real_sizes, sliced)
+        self.seating = Seating(layout, survey.cells)
         super().__init__(
-            layout,
+            self.seating.layout,
             real_sizes=real_sizes,
             keeps_misses=keeps_misses,
-            delivery=_delivery(delivery, coded),
+            delivery=chosen,
             overwrites=overwrites,
         )
         self._source = source
         self.intervals = intervals
-        sizes: dict[ContentId, float | None] = {}
-        self.requests, first, last = 0, None, None
-        counts: Counter[ContentId] = Counter()
-        clients = set()
-        for last, content, client, size in source:
-            counts[content] += 1
-            clients.add(client)
-            first = last if first is None else first
-            self.requests += 1
-            known = sizes.setdefault(content, None)
-            if real_sizes and size is not None and (known is None or size > known):
-                sizes[content] = size
-        if not self.requests:
-            raise InputError("there are no requests to replay")
-        self.unsized = sum(size is None for size in sizes.values()) if real_sizes else 0
-        self.sizes = {content: 1.0 if size is None else size for content, size in sizes.items()}
-        self.bytes = sum(count * self.sizes[content] for content, count in counts.items())
-        self.clients = len(clients - {None})
+        self.requests, first, last = survey.requests, survey.first, survey.last
+        self.unsized = survey.unsized if real_sizes else 0
         self.timed = first is not None and last is not None and last - first >= 1e-6 * intervals
         if not self.timed and (self._price.varies or (self._backhaul and self._backhaul.varies)):
             raise InputError("the trace has no times, so nothing can vary with the time of day")
         self.start, end = (first or 0.0, last or 0.0) if self.timed else (0.0, max(self.requests - 1, 1))
         self.dt = (end - self.start) / intervals
         self.warm_up = self.requests // WARM_UP_PARTS
+        self.sizes = self._sizes_of_pieces()
         self.capacity = cell_capacity(capacity, share, sum(self.sizes.values()))
 
     def __iter__(self) -> Iterator[tuple[float, ContentId, Cells]]:
-        """Each request's time, content and cells in range. Its row stands in for a missing time or client."""
-        timed, cells_of = self.timed, self.cells_of
-        for row, (time, content, client, _) in zip(range(self.requests), self._source, strict=False):
-            yield time if timed and time is not None else row, content, cells_of(client, row)
+        """The time, content and cells in range of each piece that is read."""
+        return ((time, piece[0], cells) for time, cells, pieces in self.reads() for piece in pieces)
+
+    def reads(self) -> Iterator[tuple[float, Cells, Pieces]]:
+        """Each request's time, cells in range and pieces. Its row stands in for a missing time."""
+        timed, cells_of, cuts, positions = self.timed, self.seating.cells_of, self.survey.cuts, Positions()
+        if not self.real_sizes and not self.survey.cells:  # The usual study, and the one to be fast.
+            source: Iterable[Any] = self._source
+            for row, each in zip(range(self.requests), source, strict=False):
+                yield each[0] if timed else row, cells_of(each[2], row), ((each[1], 1.0, 1.0),)
+            return
+        for row, record in zip(range(self.requests), records(self._source), strict=False):
+            time, content, client, _, sent, _, _, cell = record
+            pieces: Pieces = ()
+            if not self.real_sizes:
+                pieces = ((content, 1.0, 1.0),)
+            elif sent is None:
+                pieces = cuts.pieces(content, 0, self.survey.sizes[content])
+            elif sent:
+                start = positions.start_of(record, sent) if cuts.is_cut(content) else 0
+                pieces = cuts.pieces(content, start, start + sent)
+            yield time if timed and time is not None else row, cells_of(client, row, cell), pieces
+
+    def _sizes_of_pieces(self) -> dict[ContentId, float]:
+        if not self.real_sizes:
+            return dict.fromkeys(self.survey.sizes, 1.0)
+        if not self.survey.cuts.any:
+            return self.survey.cuts.extents or {"": 1.0}  # Policies divide by the count of contents.
+        return {name: size for _, _, pieces in self.reads() for name, size, _ in pieces}
 
     def interval(self, number: int) -> Interval:
         time, geometry = self.start + number * self.dt, self.layout.geometry

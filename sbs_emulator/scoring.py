@@ -8,6 +8,7 @@ from operator import or_
 from precompute.layout import Cells
 from sbs_agent.console import Progress
 from sbs_agent.control.observations import SLACK, ContentId
+from sbs_emulator.parts import Pieces
 from sbs_emulator.policies.base import Policy, StripedPolicy
 from sbs_emulator.scenario import Delivery, Interval, Rules, Scenario
 
@@ -47,6 +48,7 @@ class Score:
     peak_backhaul: float
     peak_demand: float
     timeline: list[Tally]
+    requested: float = 0.0  # Bytes.
 
 
 class Scorer:
@@ -70,15 +72,23 @@ class Scorer:
             )  # Against sizes of 1, bytes mean nothing.
         self.timeline.append(Tally(fetched))
 
-    def request(self, content: ContentId, cells: Cells) -> None:
-        size, tally = self._rules.sizes[content], self.timeline[-1]
-        served, in_range = self._deliver(content, cells)
-        tally.requested += size
-        tally.served += served * size
+    def request(self, pieces: Pieces, cells: Cells) -> None:
+        tally = self.timeline[-1]
         tally.requests += 1
-        tally.hits += served
-        tally.spare += in_range - served
-        self._policy.on_request(content, size, cells, served)
+        requested = hit = spare = 0.0
+        for content, size, read in pieces:
+            served, in_range = self._deliver(content, cells)
+            requested += read
+            hit += served * read
+            spare += (in_range - served) * read
+            if read < size:  # A miss fetches the whole piece.
+                tally.prefetched += (1 - served) * (size - read)
+            self._policy.on_request(content, size, cells, served)
+        if requested:
+            tally.requested += requested
+            tally.served += hit
+            tally.hits += hit / requested
+            tally.spare += spare / requested
 
 
 def replay(scenario: Scenario, policy: Policy, progress: Progress | None = None) -> Score:
@@ -87,16 +97,16 @@ def replay(scenario: Scenario, policy: Policy, progress: Progress | None = None)
 
 
 def play(scenario: Scenario, scorer: Scorer, progress: Progress | None) -> Score:
-    timeline, unscored = scorer.timeline, Tally()
+    timeline, unscored, first_scored = scorer.timeline, Tally(), 0
     start, dt, every = scenario.start, scenario.dt, scenario.share_every
-    for row, (time, content, cells) in enumerate(scenario):
+    for row, (time, cells, pieces) in enumerate(scenario.reads()):
         if row == scenario.warm_up:
             unscored, first_scored = total(timeline), int((time - start) / dt)
         while (number := len(timeline)) <= int((time - start) / dt):
             scorer.begin(scenario.interval(number), exchange=bool(every and number % every == 0))
             if progress:
                 progress(row, scenario.requests)
-        scorer.request(content, cells)
+        scorer.request(pieces, cells)
     whole = total(timeline)
     scored = Tally(*(getattr(whole, name) - getattr(unscored, name) for name in Tally.__slots__))
     after_warm_up = timeline[first_scored:]
@@ -104,12 +114,13 @@ def play(scenario: Scenario, scorer: Scorer, progress: Progress | None) -> Score
     return Score(
         offload=scored.served / requested,
         net_offload=scored.net_offload,
-        request_offload=scored.hits / scored.requests,
+        request_offload=scored.hits / (scored.requests or 1),
         prefetch=scored.prefetched / requested,
-        overlap=scored.spare / scored.requests,
+        overlap=scored.spare / (scored.requests or 1),
         peak_backhaul=max(tally.backhaul for tally in after_warm_up) / dt,
         peak_demand=max(tally.requested for tally in after_warm_up) / dt,
         timeline=timeline,
+        requested=scored.requested,
     )
 
 

@@ -43,7 +43,7 @@ class Overview:
             trouble,
             alive=True,
             tables=f"{status['tables'][:8]} {status['objective']}",
-            last_tick="never" if age is None else f"{_duration(age)} ago",
+            last_tick="never" if age is None else f"{units.format_duration(round(age))} ago",
             disk=f"{used / capacity:.0%} of {units.format_size(capacity)}" if capacity else UNKNOWN,
             saving_lately=percent(lately),
             saving_in_all=percent(in_all),
@@ -60,8 +60,3 @@ def status_table(answers: Answers) -> list[list[str]]:
 
 def percent(share: float | None) -> str:
     return UNKNOWN if share is None else f"{share:.1%}"
-
-
-def _duration(seconds: float) -> str:
-    length, unit = next((pair for pair in ((3600, "h"), (60, "min")) if seconds >= 2 * pair[0]), (1, "s"))
-    return f"{seconds / length:.0f} {unit}"

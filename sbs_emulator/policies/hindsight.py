@@ -36,8 +36,11 @@ class Hindsight(Placement):
             return
         demand = Counter(
             (self.columns[content], tuple(sorted(cells)))
-            for _, content, cells in islice(scenario, scenario.warm_up, None)
+            for _, cells, pieces in islice(scenario.reads(), scenario.warm_up, None)
+            for content, _, _ in pieces
         )
+        if not demand:
+            return
         width = len(self.sizes)
         links = [(row, cell * width + column) for row, (column, cells) in enumerate(demand) for cell in cells]
         rows, places = np.array(links).T

@@ -67,7 +67,9 @@ def test_an_unwritable_default_folder_only_warns():
     ("arguments", "named"),
     [
         ("trace.csv --policy lur", "lur"),
-        ("trace.csv --capacity 2GB", "--capacity"),
+        ("trace.csv --capacity 2,5GB", "--capacity"),
+        ("trace.csv --capacity 1kB --capacity 5%", "--real-sizes"),
+        ("trace.csv --seeds 2", "demand model"),
         ("trace.csv --capacity nan", "capacity"),
         ("trace.csv --capacity 120%", "share"),
         ("trace.csv --backhaul 25:00=1", "before 24:00"),
@@ -95,3 +97,36 @@ def test_bad_input_gets_one_message():
 @pytest.mark.parametrize(("flags", "said"), [("", True), ("--unit-sizes", False), ("--capacity 250", False)])
 def test_sizes_are_not_ignored_in_silence(flags, said):
     assert ("one size" in run("replay", "trace.csv", "--policy", "lru", *flags.split()).stdout) == said
+
+
+def test_a_sweep_gives_each_run_its_own_score_wherever_it_runs():
+    flags = ["--policy", "mfg,lru", "--intervals", "20", "--layout", "pair.json", "--json"]
+    sweep = [
+        *flags,
+        *[
+            "--demand",
+            "requests=1500,seed=3",
+            "--seeds",
+            "2",
+            "--capacity",
+            "20",
+            "--capacity",
+            "40",
+            "--unit-sizes",
+        ],
+    ]
+    runs = json.loads(run("replay", *sweep).stdout)["runs"]
+    assert json.loads(command("sbs-emulate", "replay", *sweep, "--jobs", 2).stdout)["runs"] == runs
+    alone = run("replay", *flags, *["--demand", "requests=1500,seed=4", "--capacity", "40", "--unit-sizes"])
+    assert len(runs) == 4
+    assert runs[-1] == {"source": "the demand model, seed 4", **json.loads(alone.stdout)}
+
+
+def test_logs_are_merged_or_scored_apart():
+    Path("other.csv").write_text("content\nx\ny\n")
+    flags = ["trace.csv", "other.csv", "--policy", "lru", "--json"]
+    assert json.loads(run("replay", *flags).stdout)["requests"] == 12
+    assert [each["requests"] for each in json.loads(run("replay", *flags, "--each").stdout)["runs"]] == [
+        10,
+        2,
+    ]

@@ -12,7 +12,7 @@ from sbs_emulator.policies.mfg import MeanField
 from tests.support import offload_tables
 
 PAIR = Layout(2, ((0,), (0, 1), (1, 0)))
-FIVE = [Request(*row) for row in [(0, 0, 0, 2), (1, 0, 0, None), (2, 0, 1, 1), (3, 1, 1, 6), (4, 1, 2, None)]]
+FIVE = [Request(*row) for row in [(0, 0, 0, 2), (1, 0, 0, None), (2, 0, 1, 2), (3, 1, 1, 6), (4, 1, 2, None)]]
 
 
 class Fixed(Policy):

@@ -1,0 +1,1 @@
+"""`sbs-emulate estimate`: what `sbs-cell` would save on an operator's own logs."""

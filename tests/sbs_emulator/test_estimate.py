@@ -1,0 +1,88 @@
+import json
+import shlex
+
+import pytest
+from typer.testing import CliRunner
+
+from sbs_agent import InputError
+from sbs_emulator import Demand, Layout, Scenario, replay
+from sbs_emulator.cli import app
+from sbs_emulator.estimate import study
+from sbs_emulator.policies import policy_named
+from tests.browser import browser
+from tests.support import ROOT, command
+
+
+def write_log(path, rows):
+    path.write_text("time,content,size\n" + "".join(f"{t},{name},{size}\n" for t, name, size in rows))
+    return path
+
+
+def estimate(*arguments):
+    line = ["estimate", *map(str, arguments), "--intervals", "40", "--json"]
+    return json.loads(CliRunner().invoke(app, line, catch_exceptions=False).stdout)
+
+
+@pytest.fixture(autouse=True)
+def quick(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(study, "CURVE_INTERVALS", 20)
+
+
+def test_where_everything_fits_a_plain_cache_does_as_well_and_the_figures_are_exact(tmp_path):
+    rows = [(60 * minute, minute % 10, 10**6) for minute in range(1441)]
+    found = estimate(write_log(tmp_path / "day.csv", rows), "--capacity", "1GB")
+    verdict = found["verdict"]
+    assert verdict["text"].startswith("A plain cache would do as well here")
+    assert (verdict["saving"], verdict["lead"]) == pytest.approx((1, 0))
+    assert verdict["bytes_saved_a_day"] == pytest.approx(1441e6)
+    assert verdict["bytes_saved_in_peak_hour"] == pytest.approx(60e6, rel=0.02)
+    assert [warning for warning in found["warnings"] if "too short to warm" in warning]
+
+
+def test_contents_asked_for_once_save_nothing(tmp_path):
+    found = estimate(write_log(tmp_path / "once.csv", [(time, time, 1000) for time in range(500)]))
+    assert found["verdict"]["saving"] <= 0
+    assert not found["verdict"]["ahead"]
+    assert not [warning for warning in found["warnings"] if "too short to warm" in warning]
+
+
+def test_a_log_with_no_sizes_or_times_is_estimated_in_contents(tmp_path):
+    (tmp_path / "ids.txt").write_text("".join(f"{row % 5}\n" for row in range(200)))
+    found = estimate("ids.txt")
+    assert (found["verdict"]["saving"], found["verdict"]["bytes_saved_a_day"]) == (1, None)
+
+
+def test_a_log_that_moved_no_byte_is_refused(tmp_path):
+    line = '192.0.2.1 - - [02/Mar/2026:00:00:{:02} +0000] "GET /a HTTP/1.1" 304 0\n'
+    (tmp_path / "a.log").write_text("".join(map(line.format, range(20))))
+    with pytest.raises(InputError, match="nothing to save"):
+        estimate("a.log")
+
+
+def test_a_sample_of_the_contents_foretells_the_whole(monkeypatch):
+    monkeypatch.setattr(study, "SAMPLED_REQUESTS", 15_000)
+    whole = Scenario(list(Demand(kind="tastes", requests=60_000).on(Layout())), Layout(), capacity=400)
+    sample, lru = study.Sample(whole), policy_named("lru")
+    assert sample.rate == 0.25
+    truth = replay(whole, lru(whole)).net_offload
+    assert sample.saving(replay(sample, lru(sample))) == pytest.approx(truth, abs=0.03)
+
+
+def test_the_report_opens_with_the_verdict_and_fits_a_phone(tmp_path):
+    log, sites = tmp_path / "<b>&.csv", ROOT / "examples/sites.csv"
+    write_log(log, [(r.time, r.content, 10**6) for r in Demand(requests=1500).on(Layout())])
+    done = command(
+        "sbs-emulate", "estimate", log, "--layout", sites, "--radius", 150, "--intervals", 20, "--jobs", 2
+    )
+    assert done.returncode == 0, done.stderr
+    assert "1,500 requests moved 1.5 GB" in done.stderr
+    with browser(tmp_path / "profile") as page:
+        page.open((tmp_path / "out/estimate/report.html").as_uri())
+        assert page.text(".lead") == done.stdout.splitlines()[0]
+        assert "<b>&.csv" in page.text("h1")
+        assert "harbour" in page.text()
+        assert page.fits(390)
+        plan = shlex.split(page.text("pre").splitlines()[0])
+    assert command(*plan).returncode == 0
+    assert (tmp_path / "plan/fleet.toml").exists()
