@@ -190,7 +190,7 @@ def parse_config(keys: Mapping[str, Any]) -> Config:
 
 def why_objective(path: PathLike) -> tuple[str, bool]:
     """Why a sound config file has its objective, and whether it said anything that chose it."""
-    keys = tomllib.loads(text.decode(read_limited(path, MAX_CONFIG_BYTES)))
+    keys = tomllib.loads(text.decode(read_limited(path, MAX_CONFIG_BYTES), path))
     if "objective" in keys:
         return "the config says so", True
     if "coverage" in keys:

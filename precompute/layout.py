@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,6 +28,7 @@ class Geometry:
     """The cells' positions on a map in metres, and their links to spots of `spot_area` square metres.
 
     Real sites also have `degrees`, as rows of latitude and longitude, and perhaps `names`.
+    `aliases` gives the site of each further sector on a mast.
     """
 
     radio: Radio
@@ -36,6 +38,7 @@ class Geometry:
     torus: float | None = None
     degrees: Floats | None = None
     names: tuple[str, ...] = ()
+    aliases: Mapping[str, int] | None = None
 
     def rates(self, seed: int) -> Floats:
         """One draw of users and fading: each cell's mean rate over the spots nearest to it, else NaN."""
@@ -100,7 +103,9 @@ def scatter(cells: int, radio: Radio, seed: int) -> Layout:
     return _covering(Geometry(radio, sites, Links.between(spots, sites, radio.radius, side), area, side))
 
 
-def around_sites(degrees: Floats, radio: Radio, names: tuple[str, ...] = ()) -> Layout:
+def around_sites(
+    degrees: Floats, radio: Radio, names: tuple[str, ...] = (), aliases: Mapping[str, int] | None = None
+) -> Layout:
     """Cells at these rows of latitude and longitude, with spots all over the ground that they reach."""
     _check_count(len(degrees))
     latitude, longitude = np.radians(degrees).T
@@ -111,7 +116,7 @@ def around_sites(degrees: Floats, radio: Radio, names: tuple[str, ...] = ()) -> 
     middle = np.argmax(up @ up.mean(axis=0))
     on_map = (sites - sites[middle]) @ planes[middle].T
     links = Links.between(spots, sites, radio.radius)
-    return _covering(Geometry(radio, on_map, links, area, degrees=degrees, names=names))
+    return _covering(Geometry(radio, on_map, links, area, degrees=degrees, names=names, aliases=aliases))
 
 
 def _check_count(cells: int) -> None:

@@ -13,6 +13,7 @@ from sbs_agent.control.controller import Settings
 from sbs_agent.errors import InputError
 from sbs_agent.fleet import commands
 from sbs_agent.fleet.commands import Key, ServerKey, Timeout
+from sbs_agent.log_flags import IgnoreParameterFlag, IgnoreQueryFlag, ignored
 from sbs_agent.service import process
 from sbs_agent.service.agent import Agent
 from sbs_agent.service.options import Options
@@ -112,6 +113,8 @@ def feed(
     content_column: ContentColumn = None,
     client_column: ClientColumn = None,
     size_column: SizeColumn = None,
+    ignore_query: IgnoreQueryFlag = False,
+    ignore_parameter: IgnoreParameterFlag = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Stream the requests in a log to an agent."""
@@ -124,6 +127,12 @@ def feed(
             super().add(line, reason)
             if self.count.bit_count() == 1:
                 console.warn(f"skipped line {line}: {reason} ({self.count:,} so far)")
+
+        def warn(self, message: str) -> None:
+            before = len(self.warnings)
+            super().warn(message)
+            if len(self.warnings) > before:
+                console.warn(message)
 
     def announce_silence(resends: int) -> None:
         if resends.bit_count() == 1:
@@ -139,14 +148,21 @@ def feed(
     patience: dict[str, Any] = {"retries": None, "on_resend": announce_silence} if follow else {}
     with Client(endpoint, timeout=timeout, key=key, server_key=server_key, **patience) as client:
         try:
-            for batch in feeds.batches(log, columns, follow=follow, from_end=from_end, skipped=skipped):
+            for batch in feeds.batches(
+                log,
+                columns,
+                follow=follow,
+                from_end=from_end,
+                skipped=skipped,
+                ignore_query=ignored(ignore_query, ignore_parameter),
+            ):
                 client.observe(batch)
                 sent += len(batch.ids)
         except SystemExit:
             if not follow:  # A signal is how following ends.
                 raise
-    if problems := skipped.describe():
-        console.warn(problems)
+    for problem in filter(None, [skipped.describe(), *(() if follow else skipped.warnings)]):
+        console.warn(problem)
     console.print_result({"requests": sent, "skipped": skipped.count}, as_json)
 
 

@@ -49,7 +49,9 @@ def public_keys(paths: Iterable[PathLike]) -> frozenset[bytes]:
 
 def _read(path: PathLike, label: str) -> list[bytes]:
     # zmq.auth's loader neither checks a key nor reads a file that Windows has saved.
-    lines = (line.partition("=") for line in text.decode(read_limited(path, MAX_KEY_FILE_BYTES)).split("\n"))
+    lines = (
+        line.partition("=") for line in text.decode(read_limited(path, MAX_KEY_FILE_BYTES), path).split("\n")
+    )
     keys = [value.strip().strip("\"'").encode() for name, _, value in lines if name.strip().lower() == label]
     if not keys:
         advice = "give the .key_secret file" if label == "secret-key" else "make one with `sbs-agent keygen`"

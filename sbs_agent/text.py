@@ -1,6 +1,8 @@
 """Decoding text files as people save them."""
 
 import codecs
+import warnings
+from collections.abc import Callable
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,18 +20,36 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("sbs-windows-1252", _as_windows_1252)
 
 
-def decoder_for(head: bytes) -> codecs.IncrementalDecoder:
-    """A decoder for a file that starts so: UTF-16 or UTF-32, else UTF-8 with Windows-1252 for stray bytes."""
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    sample = head[:512]
-    for zeros, others, name in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):
-        if sample[zeros::2].count(0) > 0.4 * len(sample) and not sample[others::2].count(0):
-            encoding = encoding or name
-    if encoding:
-        return codecs.getincrementaldecoder(encoding)("replace")
-    return codecs.getincrementaldecoder("utf-8-sig")("sbs-windows-1252")
+class Decoder:
+    """For a file that starts with `head`: UTF-16 or UTF-32, else UTF-8 with Windows-1252 for stray bytes."""
+
+    def __init__(self, head: bytes, name: str, warn: Callable[[str], None]) -> None:
+        encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+        sample = head[:512]
+        for zeros, others, guess in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):
+            if sample[zeros::2].count(0) > 0.4 * len(sample) and not sample[others::2].count(0):
+                encoding = encoding or guess
+        self._decoder = codecs.getincrementaldecoder(encoding or "utf-8-sig")(
+            "replace" if encoding else "strict"
+        )
+        self._name, self._warn = name, warn
+
+    def decode(self, data: bytes, final: bool = False) -> str:
+        state = self._decoder.getstate()
+        try:
+            return self._decoder.decode(data, final)
+        except UnicodeDecodeError as error:
+            example = error.object[max(0, error.start - 12) : error.end + 12].decode("cp1252", "replace")
+            self._warn(
+                f"{self._name} is not UTF-8, and is read as Windows-1252: if {example!r} is misspelt, "
+                "convert the file to UTF-8"
+            )
+            self._decoder.setstate(state)
+            self._decoder.errors = "sbs-windows-1252"
+            return self._decoder.decode(data, final)
 
 
-def decode(data: bytes) -> str:
+def decode(data: bytes, name: object = "the file") -> str:
     """A whole small file as text, with every line ending in LF."""
-    return decoder_for(data).decode(data, final=True).replace("\r\n", "\n").replace("\r", "\n")
+    text = Decoder(data, str(name), warnings.warn).decode(data, final=True)
+    return text.replace("\r\n", "\n").replace("\r", "\n")

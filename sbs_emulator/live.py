@@ -23,9 +23,10 @@ from precompute.flags import (
 from precompute.layout import Layout, cell_names
 from sbs_agent import InputError, console, units
 from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn, seconds_option
-from sbs_agent.feeds import Columns, Request, Skipped
+from sbs_agent.feeds import Columns, Skipped
 from sbs_agent.feeds.batching import blocks
 from sbs_agent.feeds.logs import Logs
+from sbs_agent.feeds.records import Record
 from sbs_agent.fleet.agents import Agents, failures, replies
 from sbs_agent.fleet.commands import Key, ServerKey
 from sbs_agent.fleet.file import Fleet
@@ -152,8 +153,8 @@ class _Pacer:
         time.sleep(self._due - now)
 
 
-def _follow(added: Iterator[list[Request]], rules: Rules, scorer: Scorer, dt: float, as_json: bool) -> None:
-    waiting: queue.Queue[list[Request] | Exception] = queue.Queue(WAITING_BLOCKS)
+def _follow(added: Iterator[list[Record]], rules: Rules, scorer: Scorer, dt: float, as_json: bool) -> None:
+    waiting: queue.Queue[list[Record] | Exception] = queue.Queue(WAITING_BLOCKS)
     threading.Thread(target=_read, args=(added, waiting), daemon=True).start()
     pacer, seating, row = _Pacer(scorer, 0.0), Seating(rules.layout), 0
     console.exit_on(signal.SIGHUP)
@@ -164,7 +165,7 @@ def _follow(added: Iterator[list[Request]], rules: Rules, scorer: Scorer, dt: fl
                 with suppress(queue.Empty):
                     if isinstance(block := waiting.get(timeout=left), Exception):
                         raise block
-                    for _, content, client, size in block:
+                    for _, content, client, size, *_ in block:
                         size = rules.sizes.setdefault(content, size if size and rules.real_sizes else 1.0)
                         scorer.request([(content, size, size)], seating.cells_of(client, row))
                         row += 1
@@ -175,7 +176,7 @@ def _follow(added: Iterator[list[Request]], rules: Rules, scorer: Scorer, dt: fl
     console.print_result({"requests": row, "contents": len(rules.sizes), "policies": {"mfg": score}}, as_json)
 
 
-def _read(added: Iterator[list[Request]], waiting: "queue.Queue[list[Request] | Exception]") -> None:
+def _read(added: Iterator[list[Record]], waiting: "queue.Queue[list[Record] | Exception]") -> None:
     try:
         for block in added:
             waiting.put(block)

@@ -141,7 +141,7 @@ class Scenario(Rules):
                 yield each[0] if timed else row, cells_of(each[2], row), ((each[1], 1.0, 1.0),)
             return
         for row, record in zip(range(self.requests), records(self._source), strict=False):
-            time, content, client, _, sent, _, _, cell = record
+            time, content, client, _, sent, _, _, cell, _, _ = record
             pieces: Pieces = ()
             if not self.real_sizes:
                 pieces = ((content, 1.0, 1.0),)

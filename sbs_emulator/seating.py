@@ -1,5 +1,6 @@
 """Placing each request among the cells."""
 
+import warnings
 import zlib
 from collections import defaultdict
 from collections.abc import Collection
@@ -22,7 +23,14 @@ class Seating:
         for spot in layout.spots if named else ():
             around[spot[0]].append(spot)
         numbers = {name.casefold(): cell for cell, name in enumerate(self.names)}
+        numbers |= (layout.geometry.aliases if layout.geometry else None) or {}
         numbers |= {name: cell for cell, name in enumerate(self.names)}
+        if named and not any(name in numbers or name.casefold() in numbers for name in named):
+            example = f"{min(named)[:40]!r} and {self.names[0]!r}"
+            warnings.warn(
+                f"the log's cells are not used: none is in the layout (compare {example})", stacklevel=1
+            )
+            named = ()
         self._spots: dict[str, list[Cells]] = {}
         for name in named:
             if (cell := numbers.get(name, numbers.get(name.casefold()))) is None:

@@ -33,7 +33,7 @@ class Survey:
         unsaid: Counter[ContentId] = Counter()
         clients: set[int | str | None] = set()
         for record in records(source):
-            self.last, content, client, size, sent, _, _, cell = record
+            self.last, content, client, size, sent, _, _, cell, _, _ = record
             self.first = self.last if self.first is None else self.first
             self.requests += 1
             clients.add(client)

@@ -8,7 +8,7 @@ from time import monotonic, sleep
 
 from sbs_agent.errors import InputError
 from sbs_agent.feeds.reader import Reader
-from sbs_agent.feeds.records import Request
+from sbs_agent.feeds.records import Record
 from sbs_agent.feeds.sources import CHUNK_SIZE, PAUSE_SECONDS, open_file
 
 LINGER_SECONDS = 5.0  # A server's workers reopen their log one by one.
@@ -86,7 +86,7 @@ def _whole_lines(data: bytes) -> bytes:
     return data[: end + splits_utf_16]
 
 
-def follow_log(path: str, reader: Reader, first: Tail) -> Generator[list[Request], None, None]:
+def follow_log(path: str, reader: Reader, first: Tail) -> Generator[list[Record], None, None]:
     """Blocks of requests for ever, those of older files first."""
     newest, tails = first, [first]
     try:

@@ -1,16 +1,20 @@
 """Cutting chunks of bytes into lines of text."""
 
+import re
+from collections.abc import Callable
+
 from sbs_agent.errors import InputError
-from sbs_agent.text import decoder_for
+from sbs_agent.text import Decoder
 
 MAX_LINE_LENGTH = 2**20
+_HOLE = re.compile("\0{2,}")
 
 
 class LineSplitter:
     """Holds a half-written line until its end comes. Lines end in LF, CRLF or CR."""
 
-    def __init__(self, head: bytes, name: str) -> None:
-        self._decoder, self._name = decoder_for(head), name
+    def __init__(self, head: bytes, name: str, warn: Callable[[str], None]) -> None:
+        self._decoder, self._name = Decoder(head, name, warn), name
         self._rest, self._after_cr, self._count = "", False, 0
 
     def feed(self, chunk: bytes) -> list[str]:
@@ -23,6 +27,8 @@ class LineSplitter:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
         # Files that were joined keep their byte-order marks; a crash or a truncation can leave zeros.
         text = (self._rest + text).replace("\ufeff", "")
+        if "\0\0" in text:
+            text = _HOLE.sub("\0", text)
         *lines, self._rest = text.split("\n")
         if len(lines[0] if lines else self._rest) > MAX_LINE_LENGTH:
             limit = f"the limit of {MAX_LINE_LENGTH:,} characters"

@@ -13,7 +13,7 @@ from sbs_agent.feeds.records import (
     AmbiguousError,
     Columns,
     OpenQuoteError,
-    Request,
+    Record,
     Skipped,
     UnreadableError,
 )
@@ -23,7 +23,12 @@ _HEAD_LINES = 200
 _HEAD_LINES_IF_SLOW = 12
 _HEAD_CHARACTERS = 2**20
 _MAX_LINES_IN_CELL = 20
+_BLOCKS_ALWAYS_CHECKED = 100
 _LINES_BEFORE_VERDICT = 1000
+
+
+class NoRequestsError(InputError):
+    """A file is sound, but asks for no content."""
 
 
 class Reader:
@@ -36,16 +41,19 @@ class Reader:
         self._requests = 0
         self._unreadable_before, self._ignored_before = skipped.count, skipped.ignored
 
-    def read_all(self, chunks: Iterator[bytes]) -> Iterator[list[Request]]:
+    def describe(self) -> str:
+        return self._last_format.describe() if self._last_format else self.format
+
+    def read_all(self, chunks: Iterator[bytes]) -> Iterator[list[Record]]:
         """Read a trace that ends, and refuse it if it gave nothing or was mostly unreadable."""
         yield from self.read(chunks)
         self._refuse_if_unreadable(after=0)
         if not self._requests:
-            raise InputError(
+            raise NoRequestsError(
                 f"{self._name} holds no requests: {self._skipped.describe() or 'it has no records'}"
             )
 
-    def read(self, chunks: Iterator[bytes], history: bytes = b"") -> Iterator[list[Request]]:
+    def read(self, chunks: Iterator[bytes], history: bytes = b"") -> Iterator[list[Record]]:
         """`history` is earlier lines of the same file, which only show its format."""
         chunks = unpacked(chunks, self._name, oracle_general.RECORD_SIZE) if not history else chunks
         head = history
@@ -63,14 +71,17 @@ class Reader:
             self.format = oracle_general.NAME
             blocks = oracle_general.read(chunks, self._skipped)
         else:
-            splitter = LineSplitter(head, self._name)
+            splitter = LineSplitter(head, self._name, self._skipped.warn)
             blocks = self._read_text(splitter.feed(history), _lines(splitter, chunks))
-        for block in blocks:
+        for number, block in enumerate(blocks):
+            if self._last_format and (number < _BLOCKS_ALWAYS_CHECKED or number.bit_count() == 1):
+                for warning in self._last_format.warnings():
+                    self._skipped.warn(warning)
             self._requests += len(block)
             self._refuse_if_unreadable(after=_LINES_BEFORE_VERDICT)
             yield block
 
-    def _read_text(self, history: list[str], blocks: Iterator[list[str]]) -> Iterator[list[Request]]:
+    def _read_text(self, history: list[str], blocks: Iterator[list[str]]) -> Iterator[list[Record]]:
         head, blank_lines, found = list(history), 0, None
         for lines in blocks:
             if lines and not head and not "".join(lines).strip():
@@ -110,7 +121,7 @@ class Reader:
             return None
         return (text_format, start) if "".join(head[start:]).strip() else None
 
-    def _parse(self, form: TextFormat, blocks: Iterable[list[str]], number: int) -> Iterator[list[Request]]:
+    def _parse(self, form: TextFormat, blocks: Iterable[list[str]], number: int) -> Iterator[list[Record]]:
         waiting: deque[tuple[int, str]] = deque()
         for lines in blocks:
             if not waiting and (clean := form.parse_clean(lines)):
@@ -125,13 +136,13 @@ class Reader:
             number += len(lines)
         yield list(self._parse_each(form, waiting, final=True))
 
-    def _parse_each(self, form: TextFormat, lines: deque[tuple[int, str]], final: bool) -> Iterator[Request]:
+    def _parse_each(self, form: TextFormat, lines: deque[tuple[int, str]], final: bool) -> Iterator[Record]:
         """Use up `lines`, but for a record whose quoted cell may go on in lines that are yet to come."""
         while lines:
             number, line = lines[0]
             length = 1
             try:
-                if not form.is_filler(line):
+                if not form.passes_over(line):
                     request, length = _parse_record(form, lines)
                     if request:
                         yield request
@@ -163,7 +174,7 @@ def _lines(splitter: LineSplitter, chunks: Iterable[bytes]) -> Iterator[list[str
         yield last
 
 
-def _parse_record(form: TextFormat, lines: deque[tuple[int, str]]) -> tuple[Request | None, int]:
+def _parse_record(form: TextFormat, lines: deque[tuple[int, str]]) -> tuple[Record | None, int]:
     """The request that starts at the first line, and the number of lines that it takes."""
     record = lines[0][1]
     try:

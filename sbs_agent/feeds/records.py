@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 MAX_EXAMPLES = 5
+MAX_WARNINGS = 20
 
 
 class Request(NamedTuple):
@@ -19,7 +20,8 @@ class Record(NamedTuple):
     """A request with all that its line shows. None stands for unknown.
 
     `size` is the whole content's and `sent` is what this request moved, both in bytes.
-    `partial` marks a 206, and `start` is its first byte.
+    `partial` marks a 206, and `start` is its first byte. Unless `size_is_stated`, the size is only what a
+    reply carried, which falls short if the download was aborted.
     """
 
     time: float | None
@@ -30,6 +32,8 @@ class Record(NamedTuple):
     partial: bool = False
     start: int | None = None
     cell: str | None = None
+    host: str = ""
+    size_is_stated: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,12 +53,18 @@ class Skipped:
 
     Apart from those, `ignored` counts sound lines that ask for no content, such as a POST or a 404,
     and `late` counts requests that were kept but were too far out of order to keep their time.
+    `warnings` say where the reading may be wrong.
     """
 
     count: int = 0
     examples: list[tuple[int, str]] = field(default_factory=list)
     ignored: int = 0
     late: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings and len(self.warnings) < MAX_WARNINGS:
+            self.warnings.append(message)
 
     def add(self, line: int, reason: str) -> None:
         self.count += 1

@@ -32,7 +32,7 @@ def _are_spreadsheet_days(values: list[float]) -> bool:
     )
 
 
-class Clock:
+class Times:
     """Reads one file's times. `samples` settle whether numbers are epoch times and if days come first."""
 
     def __init__(self, samples: Iterable[str] = (), numbers: Numbers | None = None, per_second: float = 1):

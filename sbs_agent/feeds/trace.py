@@ -2,48 +2,59 @@
 
 import os
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator
-from itertools import chain
+from collections.abc import Generator, Iterable, Iterator
+from itertools import chain, repeat
 from math import inf
 from operator import itemgetter
 
 from sbs_agent.errors import InputError
+from sbs_agent.feeds.names import Names
 from sbs_agent.feeds.reader import Reader
-from sbs_agent.feeds.records import Columns, Request, Skipped
+from sbs_agent.feeds.records import Columns, Record, Request, Skipped
 from sbs_agent.feeds.sources import open_file, read_chunks
 from sbs_agent.files import PathLike
 
 SORT_WINDOW = 20_000
 _MAX_LATE_SHARE = 0.05
-_time_of = itemgetter(0)
+_time_of, _as_request = itemgetter(0), itemgetter(slice(4))
 
 
 class Trace:
-    """Each pass streams the file anew and sets `format` and `skipped`.
+    """The requests in a log or trace. Each pass streams the file anew, and sets the attributes.
 
-    Times never fall, and either every request has one or none has.
+    Times never fall, and either every request has one or none has. `format` names the format, `reading` says
+    what was taken from where, `kept` counts the requests and `skipped` what was left out.
+    A pass raises `InputError` if the file cannot be read.
+
+        for time, content, client, size in Trace("access.log.gz"): ...
     """
 
     def __init__(self, path: PathLike, columns: Columns = Columns()) -> None:  # noqa: B008 - it is frozen
         self.path, self.columns = path, columns
-        self.format = ""
-        self.skipped = Skipped()
+        self.format = self.reading = ""
+        self.kept, self.skipped = 0, Skipped()
 
     def __iter__(self) -> Iterator[Request]:
-        return chain.from_iterable(self._sorted(self._timed(self._blocks())))
+        records = chain.from_iterable(self.blocks(Names()))
+        return map(tuple.__new__, repeat(Request), map(_as_request, records))
 
-    def _blocks(self) -> Iterator[list[Request]]:
+    def blocks(self, names: Names) -> Generator[list[Record], None, None]:
+        """The same requests with all that their lines show, for `Logs`."""
+        yield from self._sorted(self._timed(map(names.apply, self._as_written())))
+
+    def _as_written(self) -> Iterator[list[Record]]:
         name = os.fspath(self.path)
         if os.path.exists(name) and not os.path.isfile(name):
             raise InputError(f"{name} is not a regular file, and a trace must be readable more than once")
-        self.skipped = Skipped()
+        self.kept, self.skipped = 0, Skipped()
         reader = Reader(name, self.columns, self.skipped)
         with open_file(name) as file:
             for block in filter(None, reader.read_all(read_chunks(file.fileno(), name))):
-                self.format = reader.format
+                self.format, self.reading = reader.format, self.reading or reader.describe()
+                self.kept += len(block)
                 yield block
 
-    def _timed(self, blocks: Iterator[list[Request]]) -> Iterator[list[Request]]:
+    def _timed(self, blocks: Iterator[list[Record]]) -> Iterator[list[Record]]:
         """Give a request with no time that of the one before it, if the trace has times."""
         first = next(blocks)
         last = next((request.time for request in first if request.time is not None), None)
@@ -58,8 +69,8 @@ class Trace:
             last = block[-1].time
             yield block
 
-    def _sorted(self, blocks: Iterable[list[Request]]) -> Iterator[list[Request]]:
-        held: list[Request] = []
+    def _sorted(self, blocks: Iterable[list[Record]]) -> Iterator[list[Record]]:
+        held: list[Record] = []
         floor, count = -inf, 0
         for block in blocks:
             if block[0].time is None:
@@ -75,7 +86,7 @@ class Trace:
         self._settle(held, floor, count)
         yield held
 
-    def _settle(self, held: list[Request], floor: float, count: int) -> None:
+    def _settle(self, held: list[Record], floor: float, count: int) -> None:
         """Sort `held`, and move what belongs before the time already given out up to that time."""
         held.sort(key=_time_of)
         late = bisect_left(held, floor, key=_time_of)

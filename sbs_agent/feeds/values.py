@@ -10,6 +10,7 @@ BLANKS = frozenset({"", "-", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "
 
 _is_canonical = re.compile(r"0|-?[1-9][0-9]{0,18}").fullmatch
 _has_two_readings = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}").fullmatch
+_match_with_port = re.compile(r"(\d+\.\d+\.\d+\.\d+):\d+|\[([0-9a-fA-F:.]+)\](?::\d+)?").fullmatch
 _GROUPING = "'\u2019 \u00a0\u202f"
 _SPELLINGS = {
     mark: re.compile(
@@ -34,8 +35,10 @@ def content_id(text: str) -> int | str:
 
 
 def client_id(text: str) -> int | str | None:
-    """Of a list of forwarded addresses, the first is the user's."""
+    """Of a list of forwarded addresses, the first is the user's. A port is no part of it."""
     text = text.partition(",")[0].strip()
+    if ":" in text and (match := _match_with_port(text)):
+        text = match[1] or match[2]
     return None if text in BLANKS else content_id(text)
 
 

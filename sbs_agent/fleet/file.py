@@ -137,7 +137,7 @@ def ensure_token(path: Path) -> str:
 def read_token(path: Path) -> str:
     if not path.exists():
         raise InputError(f"there is no token at {path}: copy it from the folder that `plan` wrote")
-    token = text.decode(read_limited(path, 4096)).strip()
+    token = text.decode(read_limited(path, 4096), path).strip()
     if not _TOKEN.fullmatch(token):
         raise InputError(f"{path} must hold one token of 16 to 256 ASCII characters, with no spaces")
     return token

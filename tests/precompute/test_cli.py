@@ -48,13 +48,17 @@ def test_solve_then_inspect(command, tmp_path, objective, extra):
 
 
 def test_an_id_stays_text_on_the_terminal_and_in_the_plot(command):
-    _, output, _ = command("solve c.toml --output t.npz --games", SMALL + '[[content]]\nid = "$\\\\oops$\\u001b[2J"')
+    _, output, _ = command(
+        "solve c.toml --output t.npz --games", SMALL + '[[content]]\nid = "$\\\\oops$\\u001b[2J"'
+    )
     assert r"$\oops$\x1b[2J" in output
     assert command("inspect t.npz --plot p.svg")[0] == 0
 
 
 def test_the_idle_warning_is_one_plain_line(command):
-    status, _, errors = command("solve c.toml --output t.npz", SMALL + 'terminal_weight = 0\nobjective = "paper"')
+    status, _, errors = command(
+        "solve c.toml --output t.npz", SMALL + 'terminal_weight = 0\nobjective = "paper"'
+    )
     assert (status, errors.count("\n")) == (0, 1)
     assert errors.startswith("warning: with `terminal_weight` = 0")
 

@@ -1,5 +1,7 @@
 """Each request is charged the bytes that it moved, and a cache serves only bytes that have been fetched."""
 
+import random
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -79,5 +81,20 @@ def test_a_named_cell_serves_its_own_requests():
     records = [Record(time, "film", 7, 10, 10, cell="north" if time % 2 else "south") for time in range(10)]
     scenario, run = whole_run(records)
     assert (scenario.layout.cells, run.backhaul) == (2, 20)
-    with pytest.raises(InputError, match=r"north|south"):
+    with pytest.warns(UserWarning, match="none is in the layout"):
         whole_run(records, layout=PAIR)
+    with pytest.raises(InputError, match=r"north|south"):
+        whole_run([*records, records[-1]._replace(cell="1")], layout=PAIR)
+
+
+@pytest.mark.parametrize("large", [200 * KB, 600 * KB])
+@pytest.mark.parametrize(
+    "policy", [name for name in NAMES if name.startswith(("lazy", "qlru", "pop", "fleet"))]
+)
+def test_no_rival_is_thrown_by_one_large_content(policy, large):
+    rng = random.Random(0)
+    drawn = [("large", large) if rng.random() < 0.1 else (rng.randrange(200), 10 * KB) for _ in range(3000)]
+    records = [Record(time, name, 0, size, size) for time, (name, size) in enumerate(drawn)]
+    policy = {"popular": "popular:1", "fleetpopular": "fleetpopular:1"}.get(policy, policy)
+    plain, rival = (whole_run(records, name, capacity=1e6, share_every=1)[1] for name in ("lru", policy))
+    assert rival.net_offload > plain.net_offload - 0.15

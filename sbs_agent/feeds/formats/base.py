@@ -2,20 +2,31 @@
 
 from abc import ABC, abstractmethod
 
-from sbs_agent.feeds.records import Request
+from sbs_agent.feeds.records import Record
 
 
 class TextFormat(ABC):
     name: str
 
     @abstractmethod
-    def parse(self, line: str) -> Request | None:
+    def parse(self, line: str) -> Record | None:
         """The line's request, or None if it is sound but asks for no content. May raise UnreadableError."""
 
-    def is_filler(self, line: str) -> bool:
-        """Whether the line is there for the eye alone."""
+    def recognises(self, line: str) -> bool:
+        """Whether this one line shows the format."""
+        return False
+
+    def passes_over(self, line: str) -> bool:
+        """Whether the line holds no record. It may still say how to read the next."""
         return line.lstrip()[:1] in ("", "#")
 
-    def parse_clean(self, lines: list[str]) -> list[Request] | None:
+    def parse_clean(self, lines: list[str]) -> list[Record] | None:
         """A shortcut to what `parse` gives, if every line is a plain request; otherwise None."""
         return None
+
+    def describe(self) -> str:
+        """The format and what is taken from where."""
+        return self.name
+
+    def warnings(self) -> list[str]:
+        return []

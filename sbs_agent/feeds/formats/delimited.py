@@ -10,11 +10,12 @@ import msgspec
 
 from sbs_agent.control.observations import Amount
 from sbs_agent.feeds.formats.base import TextFormat
-from sbs_agent.feeds.formats.fields import Fields
-from sbs_agent.feeds.records import AmbiguousError, Columns, OpenQuoteError, Request, UnreadableError
+from sbs_agent.feeds.formats.fields import Fields, cell_name
+from sbs_agent.feeds.records import AmbiguousError, Columns, OpenQuoteError, Record, UnreadableError
 from sbs_agent.feeds.times import MAX_EPOCH_SECONDS
 from sbs_agent.feeds.values import client_id, content_id
 
+W3C_FIELDS = "#Fields:"
 # A JSON array is the quickest strict parser at hand for a column of plain numbers.
 _IDS = msgspec.json.Decoder(list[Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]])
 _SECONDS = msgspec.json.Decoder(list[Annotated[float, msgspec.Meta(ge=0, lt=MAX_EPOCH_SECONDS)]])
@@ -35,25 +36,40 @@ def split(line: str, separator: str) -> list[str]:
 class Delimited(TextFormat):
     def __init__(self, separator: str, names: list[str], columns: Columns, samples: list[list[str]]) -> None:
         self.name = "tsv" if separator == "\t" else "csv"
-        self._separator, self._width = separator, len(names)
-        self._header = separator.join(names)
-        # Semicolons are how spreadsheets save where the comma is the decimal mark, but not only there.
-        self._fields = Fields(names, columns, samples, usual_mark=None if separator == ";" else ".")
+        self._separator, self._columns, self._samples = separator, columns, samples
+        self._use(names)
 
-    def is_filler(self, line: str) -> bool:
+    def _use(self, names: list[str]) -> None:
+        self._width, self._header = len(names), self._separator.join(names)
+        # Semicolons are how spreadsheets save where the comma is the decimal mark, but not only there.
+        self._fields = Fields(names, self._columns, self._samples, None if self._separator == ";" else ".")
+
+    def passes_over(self, line: str) -> bool:
+        if line.startswith(W3C_FIELDS):  # A server that restarts may log other fields.
+            self._use(w3c_names(line))
+            return True
         if line.startswith("#") and (line[1:2] in ("", " ") or line.count(self._separator) < self._width - 1):
             return True
-        return not line.strip(' \t"' + self._separator) or line.replace('"', "") == self._header
+        is_directive = line.startswith(("#Software:", "#Version:", "#Date:", "#Remark:"))
+        return (
+            is_directive or not line.strip(' \t"' + self._separator) or line.replace('"', "") == self._header
+        )
 
-    def parse(self, line: str) -> Request | None:
+    def parse(self, line: str) -> Record | None:
         if self._width == 1 and not line.startswith('"'):
-            return self._fields.request([line])
+            return self._fields.record([line])
         cells = split(line, self._separator)
         if "".join(cells[self._width :]).strip() or len(cells) == 1 < self._width:
             raise UnreadableError(f"expected {self._width} cells but found {len(cells)}")
-        return self._fields.request(cells)
+        return self._fields.record(cells)
 
-    def parse_clean(self, lines: list[str]) -> list[Request] | None:
+    def describe(self) -> str:
+        return f"{self.name}, with {self._fields.describe()}"
+
+    def warnings(self) -> list[str]:
+        return self._fields.warnings()
+
+    def parse_clean(self, lines: list[str]) -> list[Record] | None:
         fields, text = self._fields, "\n" + "\n".join(lines)
         if not fields.are_independent or self._separator == " " or self._header in lines:
             return None
@@ -64,19 +80,33 @@ class Delimited(TextFormat):
         column = {role: cells[at :: self._width] for role, at in fields.at.items()}
         blank = [""] * len(lines)
         points = fields.numbers.mark == "." or "." not in text
-        seconds = _SECONDS if points and fields.clock.counts_seconds else None
-        sizes = _SIZES if points and fields.size_unit == 1 else None
+        seconds = _SECONDS if points and fields.times.counts_seconds else None
+        role = "size" if "size" in column else "sent"
+        read_size = partial(fields.numbers.size, unit=fields.units[role])
         try:
+            sizes = _read(
+                column.get(role, blank), _SIZES if points and fields.units[role] == 1 else None, read_size
+            )
             rows = zip(
-                _read(column.get("time", blank), seconds, fields.clock.read),
+                _read(column.get("time", blank), seconds, fields.times.read),
                 _read(column["content"], _IDS, content_id),
                 _read(column.get("client", blank), _IDS, client_id),
-                _read(column.get("size", blank), sizes, partial(fields.numbers.size, unit=fields.size_unit)),
-                strict=True,
+                sizes,
+                sizes,
+                repeat(False),
+                repeat(None),
+                _read(column["cell"], None, cell_name) if "cell" in column else repeat(None),
+                repeat(""),
+                repeat(role == "size"),
+                strict=False,
             )
         except (UnreadableError, AmbiguousError):
             return None
-        return list(map(tuple.__new__, repeat(Request), rows))
+        return list(map(tuple.__new__, repeat(Record), rows))
+
+
+def w3c_names(line: str) -> list[str]:
+    return line.removeprefix(W3C_FIELDS).split()
 
 
 def _read(

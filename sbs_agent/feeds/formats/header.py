@@ -7,8 +7,8 @@ from contextlib import suppress
 from dataclasses import astuple
 from typing import NamedTuple
 
-from sbs_agent.feeds.formats.delimited import Delimited, split
-from sbs_agent.feeds.formats.fields import column_number, is_common_name, locate, missing_role
+from sbs_agent.feeds.formats.delimited import W3C_FIELDS, Delimited, split, w3c_names
+from sbs_agent.feeds.formats.roles import column_number, is_common_name, locate, missing_role
 from sbs_agent.feeds.records import Columns, UnreadableError, quoted
 
 _SEPARATORS = ",\t;| "
@@ -30,6 +30,16 @@ class _Table(NamedTuple):
         return fits / len(self.rows) if self.rows else 0
 
 
+def find_w3c(head: list[str], columns: Columns) -> tuple[Delimited, int] | None:
+    """The W3C extended format names its fields with spaces between, even where its rows have tabs."""
+    at = next((at for at, line in enumerate(head[:_MAX_TITLE_LINES]) if line.startswith(W3C_FIELDS)), None)
+    if at is None:
+        return None
+    lines = [line for line in head[at:] if not line.startswith("#")]
+    separator = "\t" if any("\t" in line for line in lines) else " "
+    return Delimited(separator, w3c_names(head[at]), columns, _below(_rows(lines, separator), 0)), at + 1
+
+
 def find_table(head: list[str], columns: Columns) -> tuple[Delimited, int]:
     """The table's reader and the index of its first row. UnreadableError says why there is none."""
     splits = {separator: _rows(head, separator) for separator in _SEPARATORS}
@@ -40,7 +50,12 @@ def find_table(head: list[str], columns: Columns) -> tuple[Delimited, int]:
     )
     if table is None or column_number(columns.content):
         table = _by_shape(splits, columns)
-    if missing := missing_role(locate(table.names, columns), columns):
+    whole = [row for row in table.rows if len(row) == len(table.names)]
+    if table.names[0].startswith("#") and table.rows and max(map(len, table.rows)) < len(table.names):
+        raise UnreadableError(
+            f"its header has {len(table.names)} cells, and its rows have fewer: mend the header"
+        )
+    if missing := missing_role(locate(table.names, columns, whole), columns):
         first = table.names if any(table.names) else next(iter(table.rows), [])
         raise UnreadableError(
             f"the format is not a known log, and read as a table it has no column {missing}. "
@@ -66,12 +81,28 @@ def _below(rows: dict[int, list[str]], start: int) -> list[list[str]]:
 def _with_header(splits: dict[str, dict[int, list[str]]], columns: Columns) -> Iterator[_Table]:
     for separator, rows in splits.items():
         for index, names in list(rows.items())[:_MAX_TITLE_LINES]:
-            if separator == " " and names[0] in ("#", "#Fields:"):
+            if separator == " " and names[0] == "#":
                 names = names[1:]
+            names = _with_legends_whole(names, separator)
             if "content" in locate(names, columns):
                 table = _Table(separator, names, index + 1, _below(rows, index + 1))
                 if separator != " " or table.fit() >= 0.5:  # Spaces split any sentence.
                     yield table
+
+
+def _with_legends_whole(cells: list[str], separator: str) -> list[str]:
+    """A legend in brackets, as in `kind [write:0, read:1]`, may hold the separator."""
+    names: list[str] = []
+    for cell in cells:
+        if _is_open(names):
+            names[-1] += separator + cell
+        else:
+            names.append(cell)
+    return cells if _is_open(names) else names
+
+
+def _is_open(names: list[str]) -> bool:
+    return bool(names) and sum(map(names[-1].count, "([")) > sum(map(names[-1].count, ")]"))
 
 
 def _by_shape(splits: dict[str, dict[int, list[str]]], columns: Columns) -> _Table:

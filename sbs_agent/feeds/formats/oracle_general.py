@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterable, Iterator
 
-from sbs_agent.feeds.records import Request, Skipped
+from sbs_agent.feeds.records import Record, Skipped
 
 NAME = "oracleGeneral"
 _RECORD = struct.Struct("<IQIq")
@@ -19,14 +19,21 @@ def recognises(head: bytes) -> bool:
     return any(whole) and all(access in _NEVER or 0 <= access < _MAX_POSITION for access in accesses)
 
 
-def read(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[list[Request]]:
+def read(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[list[Record]]:
     rest, records = b"", 0
     for chunk in chunks:
         data = rest + chunk
         end = len(data) - len(data) % RECORD_SIZE
         rest, records = data[end:], records + end // RECORD_SIZE
         yield [
-            Request(float(time), content if content < 2**63 else str(content), None, float(size))
+            Record(
+                float(time),
+                content if content < 2**63 else str(content),
+                None,
+                float(size),
+                float(size),
+                size_is_stated=True,
+            )
             for time, content, size, _ in _RECORD.iter_unpack(data[:end])
         ]
     if rest:

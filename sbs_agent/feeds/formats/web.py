@@ -1,44 +1,48 @@
-"""Which HTTP exchanges ask for a content, and which of them show its size."""
+"""Which HTTP exchanges ask for a content, what they moved, and which of them show its size."""
 
 import re
-from abc import abstractmethod
 
-from sbs_agent.feeds.formats.base import TextFormat
-from sbs_agent.feeds.records import Request, UnreadableError
-from sbs_agent.feeds.times import Clock
-from sbs_agent.feeds.values import Numbers
+from sbs_agent.feeds.records import Record
 
-_match_request_line = re.compile(r"([A-Z-]+) (\S.*?)(?: HTTP/[\d.]+)?").fullmatch
+_match_request_line = re.compile(r"([A-Z_-]+) (\S.*?)(?: HTTP/[\d.]+)?").fullmatch
 _ESCAPES = re.compile(r'(?:\\x[0-9a-fA-F]{2})+|\\(["\\])')
-
-
-class AccessLog(TextFormat):
-    """A log whose lines all follow one pattern."""
-
-    pattern: re.Pattern[str]
-
-    def __init__(self) -> None:
-        self.clock, self.numbers = Clock(), Numbers()
-
-    def recognises(self, line: str) -> bool:
-        return bool(self.pattern.match(line))
-
-    def parse(self, line: str) -> Request | None:
-        if match := self.pattern.match(line):
-            return self.request(match)
-        raise UnreadableError(f"not a {self.name} line")
-
-    @abstractmethod
-    def request(self, match: re.Match[str]) -> Request | None: ...
+# A Range of one part, a Content-Range, or a first byte alone.
+_match_span = re.compile(r"(?:bytes(?:[= +]|%20))?(\d{1,18})(?:-(\d{0,18})(?:/(\d{1,18}|\*))?)?").fullmatch
 
 
 def asks_for_content(method: str, status: int) -> bool:
     return method == "GET" and (200 <= status < 300 or status == 304)
 
 
-def as_served(request: Request, status: int) -> Request:
-    """Only a whole body shows the size: a 206 carries a part and a 304 nothing."""
-    return request if status in (200, 203) else request._replace(size=None)
+def exchange(
+    time: float | None,
+    content: int | str,
+    client: int | str | None,
+    status: int,
+    sent: float | None,
+    *,
+    size: float | None = None,
+    span: str = "",
+    host: str = "",
+    cell: str | None = None,
+) -> Record:
+    """Unless the log states `size`, only a whole body shows it: a 206 carries a part and a 304 nothing."""
+    start = None
+    if status == 206 and (match := _match_span(span)):
+        start = int(match[1])
+        if match[3] and match[3] != "*":
+            size = float(match[3])
+        end = int(match[2]) + 1 if match[2] else size
+        if end is not None and end > start:  # Some logs count the headers too.
+            sent = end - start if sent is None else min(sent, end - start)
+    elif status in (204, 205, 304):
+        sent = 0.0
+    is_stated = size is not None
+    if size is None and status in (200, 203):
+        size = sent
+    elif size is not None and sent is not None:
+        sent = min(sent, size)
+    return Record(time, content, client, size, sent, status == 206, start, cell, host, is_stated)
 
 
 def method_and_target(request_line: str) -> tuple[str, str] | None:

@@ -252,7 +252,7 @@ def test_a_later_date_settles_which_comes_first(trace):
         (gzip.compress(table().encode())[:-9], {}, "cut short"),
         (zstandard.compress(table().encode())[:-9], {}, "cut short"),
         (gzip.compress(table().encode())[:-8] + bytes(8), {}, "cannot unpack"),
-        (gzip.compress(bytes(2**22)), {}, "longer than the limit"),
+        (gzip.compress(b"x" * 2**22), {}, "longer than the limit"),
         (zstandard.compress(b"\n" * 2**25), {}, "unpacks to over 500 times"),
     ],
     ids=lambda value: "bytes" if isinstance(value, bytes) else ascii(value)[:30],  # gzip stamps the time.

@@ -1,0 +1,211 @@
+"""Which column or key holds what: by the names that logs give them, and failing that by their values."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
+
+from sbs_agent.feeds.records import Columns, quoted
+from sbs_agent.feeds.values import BLANKS
+
+# For each role the likeliest name comes first. Names are compared without case, spaces or punctuation.
+# They are those of nginx, Apache, W3C (IIS, CloudFront), Caddy, Traefik, Envoy, Cloudflare, Akamai, Fastly,
+# Google Cloud, Azure, the Elastic Common Schema and public traces.
+_NAMES = {
+    "time": "timestamp ts time datetime timeiso8601 timelocal msec epoch unixtime clocktime realtime "
+    "eventtime requestedat createdat edgestarttimestamp edgeendtimestamp reqtime startutc starttime "
+    "timestart timegenerated relativeunix date t",
+    "content": "content contentid objectid objid object obj requesturi requesturl url request uri csuri "
+    "csuristem path requestpath clientrequesturi clientrequestpath httprequestrequesturl reqpath requrl "
+    "urloriginal urlfull urlpath uripath httpurl httptarget httprequest requestline hashedhostpathquery "
+    "hashedpathquery key itemid item videoid video movieid movie fileid filename file resource asset page id",
+    "client": "client clientid clientip clientaddr remoteaddr remoteip requestclientip requestremoteip "
+    "remotehost cip cliip clienthost clientaddress clientipaddress httprequestremoteip remoteaddress "
+    "downstreamremoteaddress sourceip sourceaddress srcip remote userid user ueid ue ipaddress ip",
+    "size": "objectsize objsize filesize size contentsize contentlength sccontentlen rspcontentlen "
+    "senthttpcontentlength length",
+    "sent": "bodybytessent edgeresponsebodybytes responsebodysize responsebodybytes httpresponsebodybytes "
+    "downstreamcontentsize bytes bytessent scbytes responsesize responsebytes edgeresponsebytes "
+    "httprequestresponsesize sentbytes bytesout bytesread respbytes totalbytes",
+    "date": "date day",
+    "forwarded": "httpxforwardedfor xforwardedfor csxforwardedfor forwardedfor xff",
+    "method": "method requestmethod httpmethod csmethod clientrequestmethod reqmethod httprequestmethod verb",
+    "status": "status statuscode httpstatus scstatus responsecode edgeresponsestatus downstreamstatus "
+    "responsestatus httpstatuscode httpresponsestatuscode elbstatuscode response code",
+    "host": "xhostheader httphost requesthost clientrequesthost reqhost cshost authority vhost virtualhost "
+    "urldomain host servername domain",
+    "query": "csuriquery querystring querystr urlquery uriquery requestquery args query",
+    "range": "contentrange senthttpcontentrange scrangestart rangestart httprange csrange range",
+    "cell": "cell cellid cellname sbs sbsid basestation",
+}
+_PER_SECOND = {
+    "": 1,
+    "s": 1,
+    "sec": 1,
+    "seconds": 1,
+    "utc": 1,
+    "ms": 1e3,
+    "us": 1e6,
+    "micros": 1e6,
+    "ns": 1e9,
+}
+_BYTES = {"": 1, "b": 1, "byte": 1, "bytes": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20}
+_UNITS = {"time": _PER_SECOND, "size": _BYTES, "sent": _BYTES}
+_SPELLINGS = {
+    role: {name + unit: scale for name in names.split() for unit, scale in _UNITS.get(role, {"": 1}).items()}
+    for role, names in _NAMES.items()
+}
+_KNOWN = frozenset().union(*(_SPELLINGS[role] for role in _NAMES if role not in ("host", "range", "query")))
+_LOOKS_LIKE = {
+    "status": re.compile("status|code$|^rc$|result").search,
+    "method": re.compile("method|verb").search,
+    "size": re.compile("bytes|size|len(gth)?$|octets").search,
+    "client": re.compile("client|remote|ip$|addr|user(?!agent)|viewer|subscriber|visitor|device").search,
+}
+# A nested key is also known by its last parts, unless those before them show that it is about something else.
+_is_about_others = re.compile("upstream|origin|backend|refer|tls|agent|server|file|geo|kube|resource").search
+_METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE", "PURGE"}
+_is_address = re.compile(r"\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*").fullmatch
+_is_target = re.compile(r"(GET |HEAD |POST )?(/|https?://)").match
+_MOST_HOSTS = 20  # More in the first lines are users' machines.
+match_status = re.compile(r"(?:[A-Z_]+/)?(-1|0|\d{3})(?:\.0| [A-Za-z ]+)?").fullmatch
+
+Rows = Sequence[Sequence[str]]
+
+
+def simplified(name: str) -> str:
+    return re.sub(r"[^\w/]|_", "", name).lower()
+
+
+def is_common_name(name: str) -> bool:
+    return simplified(name) in _KNOWN
+
+
+def unit(role: str, name: str) -> float:
+    """What the end of a name says: parts of a second, or bytes."""
+    tables = [_SPELLINGS[role]] if role == "time" else [_SPELLINGS["size"], _SPELLINGS["sent"]]
+    return next((table[last] for last in _spellings(name, role) for table in tables if last in table), 1)
+
+
+def column_number(choice: str | None) -> int | None:
+    return int(choice) if choice and choice.isdecimal() and len(choice) < 10 else None
+
+
+def locate(names: Sequence[str], columns: Columns, rows: Rows = ()) -> dict[str, int]:
+    """The position of each role that is there. `rows` are a sample, each as wide as `names`."""
+    chosen = {role: choice for role, choice in asdict(columns).items() if choice is not None}
+    found = {role: at for role, choice in chosen.items() if (at := _position(names, choice)) is not None}
+    settled = {*chosen, *(b for a, b in (("client", "forwarded"), ("size", "sent")) if a in chosen)}
+    values = [[cell for row in rows if (cell := row[at].strip()) not in BLANKS] for at in range(len(names))]
+    for role in _NAMES:
+        if role in settled:
+            continue
+        free = [
+            at
+            for at in _named(role, names)
+            if at not in found.values() and _suits(role, names[at], values[at])
+        ]
+        if free:
+            found[role] = next((at for at in free if values[at]), free[0])
+    if rows:
+        _by_values(found, settled, names, values)
+    return found
+
+
+def missing_role(found: dict[str, int], columns: Columns) -> str | None:
+    """What the caller asked for, or every request needs, and is not there."""
+    for role, choice in asdict(columns).items():
+        if role not in found and choice is not None:
+            return f"{quoted(choice)} for the {role}"
+    return None if "content" in found else "with a usual name for the content, such as content or url"
+
+
+def passed_over(names: Sequence[str], found: dict[str, int]) -> dict[str, list[str]]:
+    """By role, the unused names that look as if they held it."""
+    unused = [name for at, name in enumerate(names) if at not in found.values()]
+    alike = {
+        role: [name for name in unused if looks(simplified(name))] for role, looks in _LOOKS_LIKE.items()
+    }
+    return {role: names for role, names in alike.items() if names}
+
+
+def _position(names: Sequence[str], choice: str) -> int | None:
+    if choice in names:
+        return names.index(choice)
+    if number := column_number(choice):
+        return number - 1 if number <= len(names) else None
+    simple = [simplified(name) for name in names]
+    return simple.index(simplified(choice)) if simplified(choice) and simplified(choice) in simple else None
+
+
+def _spellings(name: str, role: str) -> Iterator[str]:
+    yield simplified(name)
+    parts = name.lower().split(".")
+    for cut in range(1, len(parts)):
+        outer, last = parts[cut - 1], simplified("".join(parts[cut:]))
+        if _is_about_others(outer) or (role in ("size", "sent") and outer in ("req", "request")):
+            return
+        if last not in ("id", "key", "t"):
+            yield last
+
+
+def _named(role: str, names: Sequence[str]) -> list[int]:
+    """The positions whose names fit the role, the likeliest first."""
+    ranks = _RANKS[role]
+    fits = (
+        (depth > 0, ranks[spelling], at)
+        for at, name in enumerate(names)
+        for depth, spelling in enumerate(_spellings(name, role))
+        if spelling in ranks
+    )
+    return [at for *_, at in sorted(fits)]
+
+
+_RANKS = {role: {name: rank for rank, name in enumerate(names)} for role, names in _SPELLINGS.items()}
+
+
+def _suits(role: str, name: str, values: list[str]) -> bool:
+    """Plain names may hold something else, such as a method of "wifi" or a status of "HIT"."""
+    if role == "method" and simplified(name) in ("method", "verb"):
+        return not values or any(
+            value.upper() in _METHODS or (value.isupper() and len(value) > 6) for value in values
+        )
+    if role == "status":
+        return not values or any(match_status(value) and value != "0" for value in values)
+    return True
+
+
+def _by_values(
+    found: dict[str, int], settled: set[str], names: Sequence[str], values: list[list[str]]
+) -> None:
+    """Fill the roles that no name did, and put right those that a name alone gets wrong."""
+    simple = [simplified(name) for name in names]
+
+    def first(fits: Callable[[str], object], named: Callable[[str], object] = bool) -> int | None:
+        free = (
+            at for at in range(len(names)) if at not in found.values() and values[at] and named(simple[at])
+        )
+        return next((at for at in free if all(map(fits, values[at]))), None)
+
+    if "method" not in found and (at := first(_METHODS.__contains__)) is not None:
+        found["method"] = at
+    if "status" not in found:
+        at = first(re.compile(r"[1-5]\d\d").fullmatch, _LOOKS_LIKE["status"])
+        if at is not None and {"200", "206", "304"} & {*values[at]}:
+            found["status"] = at
+    if "content" not in settled and ("content" not in found or simple[found["content"]] == "id"):
+        ids = values[found["content"]] if "content" in found else []
+        if len(set(ids)) == len(ids):  # As an event's ids are.
+            if (at := first(_is_target, lambda name: name and "refer" not in name)) is not None:
+                found["content"] = at
+            elif ids and {"method", "status"} & found.keys():
+                del found["content"]
+    if "host" in found and simple[found["host"]] == "host" and "client" not in settled:
+        hosts = values[found["host"]]
+        unfilled = "client" not in found or not values[found["client"]] or simple[found["client"]] == "user"
+        as_in_common_log = {"logname", "ident", "rfc931", "authuser"} & {*simple}
+        if unfilled and (as_in_common_log or any(map(_is_address, hosts)) or len(set(hosts)) > _MOST_HOSTS):
+            found["client"] = found.pop("host")
+    is_path = "content" in found and re.search("ur[il]|path|request|stem", simple[found["content"]])
+    if not is_path:
+        found.pop("host", None)
+        found.pop("query", None)
