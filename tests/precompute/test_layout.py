@@ -66,7 +66,7 @@ def test_sites_read_the_same_however_they_were_saved(load, content):
         (SITES + "c,51\n", 100, "line 4: longitude ''"),
         (SITES + "c,51,5,0,12\n", 100, "line 4 has more cells"),
         ("lat,lon\n", 100, "from 1 to"),
-        ("lat,lon\n" + "1,1\n" * 300, 100, "over 256 cells"),
+        ("lat,lon\n" + "".join(f"1,1.{n:05}\n" for n in range(0, 600, 2)), 1000, "over 256 cells"),
         ("lat,lon,old lat\n1,1,1\n", 100, "could both be the latitude"),
         ("x,y\n1,2\n", 100, "`latitude` and `longitude`"),
         ('{"cells": 1, "spots": [[1]]}', None, "spot 0"),

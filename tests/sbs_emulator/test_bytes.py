@@ -19,7 +19,7 @@ KB = 1000
 
 
 def whole_run(records, policy="lru", layout=Layout(), capacity=1e9, **rules):  # noqa: B008
-    scenario = Scenario(records, layout, capacity=capacity, real_sizes=True, intervals=8, **rules)
+    scenario = Scenario(records, layout, capacity=capacity, real_sizes=True, **{"intervals": 8, **rules})
     made = controlled(scenario, offload_tables(*layout.coverage)) if policy == "mfg" else None
     return scenario, total(replay(scenario, made or policy_named(policy)(scenario)).timeline)
 
@@ -96,5 +96,5 @@ def test_no_rival_is_thrown_by_one_large_content(policy, large):
     drawn = [("large", large) if rng.random() < 0.1 else (rng.randrange(200), 10 * KB) for _ in range(3000)]
     records = [Record(time, name, 0, size, size) for time, (name, size) in enumerate(drawn)]
     policy = {"popular": "popular:1", "fleetpopular": "fleetpopular:1"}.get(policy, policy)
-    plain, rival = (whole_run(records, name, capacity=1e6, share_every=1)[1] for name in ("lru", policy))
+    plain, rival = (whole_run(records, name, capacity=1e6, share_every=1, intervals=100)[1] for name in ("lru", policy))
     assert rival.net_offload > plain.net_offload - 0.15
