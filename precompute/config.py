@@ -15,9 +15,9 @@ from scipy import special
 
 from precompute.radio import Radio
 from sbs_agent import text
-from sbs_agent.control.observations import ContentId
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited
+from sbs_agent.ids import ContentId
 from sbs_agent.tables import MAX_OFFLOAD_NODES, Discount
 
 MAX_CONFIG_BYTES = 2**24

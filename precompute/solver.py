@@ -15,8 +15,8 @@ from precompute.parallel import ordered_map
 from sbs_agent import tables
 from sbs_agent.arrays import Array, Floats
 from sbs_agent.console import Progress
-from sbs_agent.control.observations import ContentId
 from sbs_agent.errors import InputError
+from sbs_agent.ids import ContentId
 from sbs_agent.tables import GameSummary, Tables
 
 _BATCH_NODES = 2_000_000  # Enough to hide the cost of each NumPy call, in about 100 MB.

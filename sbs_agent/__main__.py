@@ -4,7 +4,6 @@ import gc
 import os
 import signal
 import sys
-from typing import Any
 
 
 def main() -> None:
@@ -13,11 +12,8 @@ def main() -> None:
     # Waking BLAS threads costs more than the small products of a tick.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.disable()  # Imports make no garbage.
-    modules: dict[str, Any] = sys.modules
-    modules["rich"] = modules["ssl"] = None  # structlog and asyncio would load them, and never use them.
     from sbs_agent import cli
 
-    del modules["rich"], modules["ssl"]
     gc.freeze()
     gc.enable()
     cli.main()

@@ -5,19 +5,10 @@ from typing import Any, Self
 
 import msgspec
 
-from sbs_agent.control.observations import (
-    ContentId,
-    Counts,
-    Decision,
-    Estimate,
-    Query,
-    Report,
-    Requests,
-    Share,
-    Tick,
-)
+from sbs_agent.control.observations import Counts, Decision, Estimate, Query, Report, Requests, Share, Tick
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited
+from sbs_agent.ids import ContentId
 from sbs_agent.tables import Tables
 from sbs_agent.wire import codec
 from sbs_agent.wire.line import Line, Reply, check_timeout

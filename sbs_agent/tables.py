@@ -10,9 +10,9 @@ import numpy as np
 
 from sbs_agent import archive
 from sbs_agent.arrays import Array, Floats, Indices, bracket
-from sbs_agent.control.observations import ContentId
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited, write_atomically
+from sbs_agent.ids import ContentId
 
 FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 2**29

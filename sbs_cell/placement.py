@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sbs_agent import Amounts, Decision, Requests, Storage
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_cell.stripes import CHUNK_BYTES, MAX_STRIPES, SMALL_BYTES, Cut, assign, distance, nearest, turn_of
 
 __all__ = ["CHUNK_BYTES", "MAX_STRIPES", "SMALL_BYTES", "Cut", "Disk", "assign", "nearest", "turn_of"]

@@ -9,8 +9,8 @@ import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 
-from sbs_agent.control.observations import ContentId
 from sbs_agent.feeds.records import Record
+from sbs_agent.ids import ContentId
 from sbs_cell.placement import CHUNK_BYTES
 from sbs_cell.recent import Recent
 

@@ -7,8 +7,8 @@ import msgspec
 from msgspec.structs import replace
 
 from sbs_agent import Decision, InputError, Storage, Tick
-from sbs_agent.control.observations import ContentId
 from sbs_agent.fleet.agents import Agents, Answers, failures, replies
+from sbs_agent.ids import ContentId
 from sbs_agent.wire.messages import Status
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from precompute.capacity import CAPACITY_SHARE, cell_capacity, check_capacity
 from precompute.layout import Cells, Layout
 from sbs_agent import InputError
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_emulator.daily import ByHour, Daily
 from sbs_emulator.parts import Pieces, Positions
 from sbs_emulator.seating import Seating

@@ -7,7 +7,8 @@ from operator import or_
 
 from precompute.layout import Cells
 from sbs_agent.console import Progress
-from sbs_agent.control.observations import SLACK, ContentId
+from sbs_agent.control.observations import SLACK
+from sbs_agent.ids import ContentId
 from sbs_emulator.parts import Pieces
 from sbs_emulator.policies.base import Policy, StripedPolicy
 from sbs_emulator.scenario import Delivery, Interval, Rules, Scenario

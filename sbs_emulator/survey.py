@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from sbs_agent import InputError
-from sbs_agent.control.observations import ContentId
 from sbs_agent.feeds import Request
 from sbs_agent.feeds.records import Record
+from sbs_agent.ids import ContentId
 from sbs_emulator.parts import Cuts, Positions
 
 Source = Iterable[Request] | Iterable[Record]

@@ -1,12 +1,16 @@
 import hashlib
 import os
+import shutil
+import subprocess
 from contextlib import chdir
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.http.nginx import find_nginx
 from examples.nginx import adapter
 from examples.nginx.adapter import (
     Content,
@@ -19,6 +23,7 @@ from examples.nginx.adapter import (
     round_to_slices,
 )
 from sbs_agent import Amounts, Decision, InputError
+from tests.support import ROOT, eventually, lacking
 
 SLICE = 100
 
@@ -175,3 +180,50 @@ def test_the_gate_hears_yes_while_there_is_room_also_on_a_socket_left_behind(tmp
             with answering(room_for(1, tmp_path)[0], address):
                 questions = [[], ["X-Key: /a bytes=0-99"], ["X-Key: /b bytes=0-99"]]
                 assert [request(address, "GET", "/", headers)[0] for headers in questions] == [403, 204, 403]
+
+
+@pytest.fixture
+def cell_conf(tmp_path_factory):
+    """Yield the folder of an nginx that runs cell.conf, before an origin with awkward fields."""
+    if not (program := find_nginx()):
+        lacking("this needs nginx")
+    with chdir(tmp_path_factory.mktemp("ng")):
+        for folder in ("files", "cache"):
+            Path(folder).mkdir()
+        for name in ("encoding", "cookie", "private"):
+            Path("files", name).write_bytes(bytes(65536))
+        shutil.copy(ROOT / "examples/nginx/cell.conf", ".")
+        fields = """root files; location /encoding { add_header Vary Accept-Encoding; }
+            location /cookie { add_header Vary Cookie; } location /private { add_header Cache-Control private; }"""
+        conf = (ROOT / "examples/nginx/nginx.conf").read_text().replace("root files;", fields)
+        Path("nginx.conf").write_text("master_process off; " + "user root;" * (os.geteuid() == 0) + conf)
+        room = Room(Path("cache"), 10**8, 32768)
+        line = [program, "-p", Path.cwd(), "-c", "nginx.conf", "-e", "stderr"]
+        with subprocess.Popen(line) as nginx, answering(room, Path("room.sock")):
+            try:
+                eventually(Path("prefetch.sock").exists)
+                yield room
+            finally:
+                nginx.terminate()
+
+
+def test_one_copy_serves_every_encoding_and_other_variants_are_not_stored(cell_conf):
+    for target in ("/encoding", "/cookie"):
+        for encoding in ("gzip", "br", "identity"):
+            assert request(Path("users.sock"), "GET", target, [f"Accept-Encoding: {encoding}"])[0] == 200
+    assert len(list(adapter.cache_files(cell_conf.cache))) == 2
+    assert list(read_cache(cell_conf.cache, 32768)) == ["/encoding"]
+
+
+def test_what_nginx_will_not_store_is_prefetched_once(cell_conf):
+    agent = SimpleNamespace(tick=lambda tick: Decision(1, "", Amounts(["/private"], [1.0]), Amounts([], [])))
+    steered = adapter.Adapter(agent, cell_conf, Path("prefetch.sock"))
+    for now in range(5):
+        steered.step(now, 1)
+    assert sum(map(int, Path("origin.log").read_text().split())) == 32768
+
+
+def test_a_capacity_that_the_keys_zone_cannot_index_is_refused(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        adapter.main(tmp_path, tmp_path / "a", tmp_path / "b", capacity=10**11, slice_size=32768)
+    assert "keys_zone of 382m" in capsys.readouterr().err

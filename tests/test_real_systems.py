@@ -11,6 +11,7 @@ import msgpack
 import pytest
 import zmq
 
+from sbs_agent import keys
 from tests.support import PATIENCE, ROOT, Wire, counters, embedded_agent, lacking
 
 MISSING_PACKAGE = 3
@@ -19,13 +20,15 @@ CLIENT_PROGRAM = r"""
 #include <iostream>
 #include "sbs_agent.hpp"
 
-int main(int, char** argv) {
+int main(int count, char** argv) {
     sbs::Tick<std::string> tick;
     tick.dt = 1;
     tick.storage.capacity = 1;
     tick.requests.ids = {"news"};
     tick.requests.counts = {50};
-    sbs::Client client(argv[1], std::chrono::milliseconds(200), 150);
+    std::optional<sbs::Keys> keys;
+    if (count > 3) keys = sbs::Keys::fromFiles(argv[3], argv[4]);
+    sbs::Client client(argv[1], std::chrono::milliseconds(200), 150, keys);
     std::cout << client.tick(tick).prefetch.ids.at(0) << "\n";
     try {
         client.swap({'x'});
@@ -60,8 +63,8 @@ def test_the_example_passes_its_checks_and_cleans_up(name, result, tmp_path_fact
     assert not list(scratch.iterdir())
 
 
-@pytest.fixture
-def client_program(tmp_path):
+@pytest.fixture(scope="module")
+def client_program(tmp_path_factory):
     compiler = ["g++", "-std=c++17", "-DMSGPACK_NO_BOOST", "-I", ROOT / "examples/ns3", "-x", "c++", "-"]
     probe = b"#include <zmq.h>\n#include <msgpack/version.hpp>\n"
     if (
@@ -69,7 +72,7 @@ def client_program(tmp_path):
         or subprocess.run([*compiler, "-E"], input=probe, capture_output=True).returncode
     ):
         lacking("the C++ client needs: sudo apt-get install g++ libzmq3-dev libmsgpack-cxx-dev")
-    program = tmp_path / "client"
+    program = tmp_path_factory.mktemp("cpp") / "client"
     subprocess.run([*compiler, "-o", program, "-lzmq"], input=CLIENT_PROGRAM, text=True, check=True)
     return program
 
@@ -97,3 +100,13 @@ def test_the_cpp_client_resends_safely_and_names_its_failures(client_program, tm
             assert client.stdout.read().split() == ["news", "bad_tables", "silent"]
         assert len(set(ticks)) == 1 < len(ticks)
         assert (counters(wire)["ticks"], counters(wire)["requests"]) == (1, 50)
+
+
+def test_the_cpp_client_reaches_an_agent_that_asks_for_keys(client_program, tmp_path):
+    (public, secret), (own_public, own_secret) = (
+        keys.generate(tmp_path / "agent"),
+        keys.generate(tmp_path / "cell"),
+    )
+    with embedded_agent(key=secret, client_keys=[own_public]) as agent:
+        line = [client_program, agent.endpoint, f"ipc://{tmp_path}/nobody", own_secret, public]
+        assert subprocess.check_output(line, text=True).split() == ["news", "forbidden", "silent"]

@@ -24,6 +24,8 @@ from sbs_agent import Client, Decision, InputError, NoAnswerError, Storage, Tick
 
 HEADER_ROOM = 4096  # nginx's proxy_buffer_size, which bounds what it stores ahead of a slice.
 LONGEST_FETCH = 120  # Seconds for which room is set aside for a slice that has not arrived.
+SLICES_A_MEGABYTE = 8000  # Of nginx's keys_zone.
+SHUNNED_SECONDS = 3600  # For which a target that nginx did not store is not prefetched.
 _SLICE_HEADER = re.compile(rb"\nKEY: (\S+) bytes=(\d+)-(\d+)\n.*?\n(?i:content-range): bytes \S+/(\d+)", re.S)
 _is_target = re.compile(r"/[^\x00-\x20\x7f]*").fullmatch
 
@@ -135,9 +137,12 @@ class Room:
                     del self._awaited[file]
             return (self._capacity - self._used) // self._largest_file - len(self._awaited)
 
-    def admit(self, key: bytes) -> bool:
+    def file_of(self, key: bytes) -> Path:
         name = hashlib.md5(key, usedforsecurity=False).hexdigest()
-        file = self.cache / name[-1] / name
+        return self.cache / name[-1] / name
+
+    def admit(self, key: bytes) -> bool:
+        file = self.file_of(key)
         with self._lock:
             if self.free_slices() < 1 or file in self._awaited:
                 return False
@@ -186,6 +191,7 @@ class Adapter:
         self._agent, self._room, self._server = agent, room, server
         self._run, self._seq = secrets.token_hex(8), 0
         self._carry: dict[str, float] = {}
+        self._shunned: dict[str, float] = {}  # Until when.
 
     def step(self, now: float, dt: float, prefetch_price: float | None = None) -> None:
         """Report the disk, ask for a decision and carry it out."""
@@ -204,9 +210,12 @@ class Adapter:
         tick = Tick(
             run=self._run, seq=self._seq, time=now, dt=dt, storage=storage, prefetch_price=prefetch_price
         )
-        self._carry_out(net_fractions(self._agent.tick(tick)), contents)
+        self._shunned = {target: until for target, until in self._shunned.items() if until > now}
+        fractions = net_fractions(self._agent.tick(tick))
+        allowed = {key: part for key, part in fractions.items() if part < 0 or key not in self._shunned}
+        self._carry_out(allowed, contents, now)
 
-    def _carry_out(self, fractions: dict[str, float], contents: dict[str, Content]) -> None:
+    def _carry_out(self, fractions: dict[str, float], contents: dict[str, Content], now: float) -> None:
         self._carry = {key: left for key, left in self._carry.items() if key in contents or key in fractions}
         wanted = []
         for target, fraction in fractions.items():
@@ -219,8 +228,12 @@ class Adapter:
             wanted += [(target, start, content.length(start)) for start in fetch]
         self._room.recount()
         for target, start, length in wanted:
-            if self._room.free_slices() > 0:  # If not, the next report shows the agent what is missing.
+            # With no room, the next report shows the agent what is missing.
+            if self._room.free_slices() > 0 and target not in self._shunned:
                 request(self._server, "GET", target, [f"Range: bytes={start}-{start + length - 1}"])
+                key = f"{target} bytes={start}-{start + self._room.slice_size - 1}"
+                if not self._room.file_of(key.encode()).exists():  # It may be private, or set a cookie.
+                    self._shunned[target] = now + SHUNNED_SECONDS
 
     def _size_at_origin(self, target: str) -> int:
         status, size, _ = request(self._server, "HEAD", target)
@@ -245,9 +258,14 @@ def main(
     slice_size: Annotated[int, typer.Option(min=1, help="nginx's `slice`, in bytes.")],
     connect: Annotated[str, typer.Option(help="The agent's address.")] = "tcp://127.0.0.1:5570",
     interval: Annotated[float, typer.Option(min=0.01, help="Seconds between decisions.")] = 10,
+    keys_zone: Annotated[int, typer.Option(min=1, help="nginx's `keys_zone`, in megabytes.")] = 128,
 ) -> None:
     """Keep an nginx slice cache as the agent decides. While the agent is silent, remove nothing."""
     try:
+        if (needed := -(-capacity // (slice_size * SLICES_A_MEGABYTE))) > keys_zone:
+            raise InputError(
+                f"this capacity needs a keys_zone of {needed}m: set it in nginx and as --keys-zone"
+            )
         room = Room(cache, capacity, slice_size)
         with Client(connect, timeout=1, retries=1) as agent, answering(room, listen):
             adapter = Adapter(agent, room, server)

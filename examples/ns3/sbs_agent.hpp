@@ -4,11 +4,13 @@
 
 #include <chrono>
 #include <cstdint>
+#include <fstream>
 #include <map>
 #include <memory>
 #include <msgpack.hpp>
 #include <optional>
 #include <random>
+#include <regex>
 #include <stdexcept>
 #include <string>
 #include <vector>
@@ -54,11 +56,31 @@ struct Refused : std::runtime_error {
     std::string code;
 };
 
+// CURVE keys in Z85, for an agent that runs with --key. It must list ours in --client-keys or --admin-keys.
+struct Keys {
+    std::string server, ownPublic, ownSecret;
+
+    // From the files of `sbs-agent keygen`: our NAME.key_secret, and the agent's NAME.key.
+    static Keys fromFiles(const std::string& ownSecretFile, const std::string& serverFile) {
+        return {read(serverFile, "public-key"), read(ownSecretFile, "public-key"), read(ownSecretFile, "secret-key")};
+    }
+
+  private:
+    static std::string read(const std::string& path, const std::string& label) {
+        std::ifstream file(path);
+        const std::regex pattern(label + R"re(\s*=\s*["']([!-~]{40})["'])re");
+        std::smatch match;
+        for (std::string line; std::getline(file, line);)
+            if (std::regex_search(line, match, pattern)) return match[1];
+        throw std::runtime_error("cannot read a " + label + " from " + path);
+    }
+};
+
 class Client {
   public:
     explicit Client(std::string endpoint, std::chrono::milliseconds timeout = std::chrono::seconds(1),
-                    int tries = 3)
-        : endpoint_(std::move(endpoint)), timeout_(timeout), tries_(tries) {
+                    int tries = 3, std::optional<Keys> keys = std::nullopt)
+        : endpoint_(std::move(endpoint)), timeout_(timeout), tries_(tries), keys_(std::move(keys)) {
         std::random_device random;
         name_ = std::to_string(random()) + "-" + std::to_string(random());
         connect();
@@ -139,7 +161,15 @@ class Client {
         auto set = [&](int option, int value) {
             return zmq_setsockopt(socket_.get(), option, &value, sizeof value) == 0;
         };
+        auto setKey = [&](int option, const std::string& key) {
+            return zmq_setsockopt(socket_.get(), option, key.c_str(), key.size() + 1) == 0;
+        };
+        auto secure = [&] {
+            return setKey(ZMQ_CURVE_SERVERKEY, keys_->server) && setKey(ZMQ_CURVE_PUBLICKEY, keys_->ownPublic) &&
+                   setKey(ZMQ_CURVE_SECRETKEY, keys_->ownSecret);
+        };
         if (!socket_ || !set(ZMQ_LINGER, 0) || !set(ZMQ_SNDTIMEO, wait) || !set(ZMQ_RCVTIMEO, wait) ||
+            (keys_ && !secure()) ||
             zmq_connect(socket_.get(), endpoint_.c_str()) != 0) {
             const std::string reason = zmq_strerror(zmq_errno());
             throw std::runtime_error("cannot connect to " + endpoint_ + ": " + reason);
@@ -149,6 +179,7 @@ class Client {
     std::string endpoint_, name_;
     std::chrono::milliseconds timeout_;
     int tries_;
+    std::optional<Keys> keys_;
     std::uint64_t seq_ = 0, number_ = 0;
     std::unique_ptr<void, int (*)(void*)> context_{zmq_ctx_new(), zmq_ctx_term}, socket_{nullptr, zmq_close};
 };

@@ -14,9 +14,9 @@ from precompute.fit.restaurant import UnidentifiedError, fit_restaurant
 from precompute.fit.swings import fit_swings
 from precompute.layout import Layout
 from precompute.solver import solve
-from sbs_agent.control.observations import ContentId
 from sbs_agent.errors import InputError
 from sbs_agent.feeds import Request
+from sbs_agent.ids import ContentId
 from sbs_agent.tables import Tables
 
 LEAST_SPREAD = 0.2  # Of x over its mean. The solver converges poorly below it.

@@ -12,7 +12,7 @@ import numpy as np
 
 from precompute.fit.restaurant import UnidentifiedError
 from sbs_agent.arrays import Floats, Indices
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 
 _BINS_PER_UNIT, _LEAST_WIDTH, _LEAST_BINS, _LONGEST_LAG = 8, 32, 32, 512
 _LEAST_WATCHED, _MOST_WATCHED, _LEAST_REQUESTS = 10, 2000, 10

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sbs_agent.arrays import Array, Flags, Floats, Indices
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 
 _DEFAULTS = {"size": 1.0, "counts": 0.0, "unshared": 0.0, "places": -1}
 _WORKING_COLUMNS = 7  # Those of `Catalogue` that are indexed by place.

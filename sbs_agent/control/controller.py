@@ -19,7 +19,6 @@ from sbs_agent.control.observations import (
     Amount,
     Amounts,
     Checked,
-    ContentId,
     Counts,
     Decision,
     Duration,
@@ -39,6 +38,7 @@ from sbs_agent.control.state import Snapshot, State
 from sbs_agent.control.tracker import Forecast, Tracker
 from sbs_agent.control.traffic import Traffic, TrafficLog
 from sbs_agent.errors import InputError
+from sbs_agent.ids import ContentId
 from sbs_agent.tables import Tables
 
 PROBE_EVIDENCE = 1e12  # A probe is taken as certain.

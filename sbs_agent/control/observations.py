@@ -9,14 +9,13 @@ import msgspec
 from msgspec import Meta, Struct
 
 from sbs_agent.errors import InputError
+from sbs_agent.ids import ContentId
 
-MAX_ID_LENGTH = 8192
 MAX_LIST_LENGTH = 1_000_000
 MAX_SHARED = 10_000  # Contents in one exchange with the fleet.
 MAX_AMOUNT = 1e18
 SLACK = 1e-6  # Senders add fractions up in floating point.
 
-ContentId = Annotated[int, Meta(ge=-(2**63))] | Annotated[str, Meta(max_length=MAX_ID_LENGTH)]
 Amount = Annotated[float, Meta(ge=0, le=MAX_AMOUNT)]
 Fraction = Annotated[float, Meta(ge=-SLACK, le=1 + SLACK)]
 Missed = Annotated[float, Meta(ge=-SLACK, le=MAX_AMOUNT)]

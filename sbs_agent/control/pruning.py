@@ -6,9 +6,9 @@ import numpy as np
 
 from sbs_agent.arrays import Flags
 from sbs_agent.control.catalogue import Catalogue
-from sbs_agent.control.observations import ContentId
 from sbs_agent.control.plan import CellState
 from sbs_agent.control.tracker import Tracker
+from sbs_agent.ids import ContentId
 
 LEAST_ACTIVE = 64  # Below this, an array costs a tick the same whatever its length.
 ID_CHARACTERS = 256  # The mean length of id for which the limit on contents allows.

@@ -5,8 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from operator import attrgetter
 
-from sbs_agent.control.observations import MAX_ID_LENGTH
 from sbs_agent.feeds.records import Record, quoted
+from sbs_agent.ids import MAX_ID_LENGTH
 
 IgnoredQuery = Collection[str] | bool  # All of it, none, or the parameters so named.
 

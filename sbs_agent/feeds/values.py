@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterable
 
-from sbs_agent.control.observations import MAX_AMOUNT, MAX_ID_LENGTH
+from sbs_agent.control.observations import MAX_AMOUNT
 from sbs_agent.feeds.records import AmbiguousError, UnreadableError, quoted
+from sbs_agent.ids import MAX_ID_LENGTH
 
 BLANKS = frozenset({"", "-", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "\\N"})
 

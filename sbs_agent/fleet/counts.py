@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from sbs_agent.control.observations import MAX_AMOUNT, ContentId, Counts
+from sbs_agent.control.observations import MAX_AMOUNT, Counts
+from sbs_agent.ids import ContentId
 
 DEFAULT_LIMIT = 1000
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from sbs_agent.control.observations import ContentId, Counts, Share
+from sbs_agent.control.observations import Counts, Share
 from sbs_agent.errors import NoAnswerError
 from sbs_agent.fleet.agents import Agents, Failure, replies
 from sbs_agent.fleet.canary import traffic_between
 from sbs_agent.fleet.counts import DEFAULT_LIMIT, merged
 from sbs_agent.fleet.overview import Overview
+from sbs_agent.ids import ContentId
 from sbs_agent.wire.line import Reply
 from sbs_agent.wire.messages import Status
 

@@ -32,6 +32,9 @@ class Agent:
     endpoint: str
     """The bound address, with a port of `*` filled in."""
 
+    lost_state = False
+    """Whether the last save failed when the agent stopped, so that a restart knows less than it did."""
+
     def __init__(
         self, tables: Tables | PathLike, settings: Settings | None = None, options: Options | None = None
     ) -> None:
@@ -145,7 +148,7 @@ class Agent:
         address = [frame.bytes for frame in frames[:end]]
 
         def send(reply: bytes) -> None:
-            self._monitor.counters["dropped_replies"] += not self._router.send([*address, reply])
+            self._monitor.counters["dropped_replies"] += not self._router.reply(address, reply)
 
         body = [frame.buffer for frame in frames[end:]]
         self._dispatcher.handle(body, send, lambda: self._sockets.is_admin(frames[-1]))
@@ -182,4 +185,5 @@ class Agent:
                 counters["saves"] += 1
             except InputError as error:
                 counters["failed_saves"] += 1
+                self.lost_state = last_time
                 self._monitor.log.error("state not saved", reason=str(error))

@@ -10,6 +10,8 @@ from sbs_agent.control.observations import Decision
 from sbs_agent.service.monitor import Monitor
 from sbs_agent.service.pulse import STALE_INTERVALS, Pulse
 
+LEAST_STEP_SECONDS = 0.5  # Of the wall clock. Less is left alone, so that times stay evenly spaced.
+
 
 class Clock:
     """Tick n falls at start + n * interval, so delays do not add up. A late tick is skipped, not queued."""
@@ -42,6 +44,8 @@ class Clock:
                     monitor.log.info("storage reported: decisions resumed")
             monitor.counters["skipped_ticks"] += number - last - (not paused)
             if not paused:
+                if abs(step := time.time() - epoch - (time.monotonic() - start)) > LEAST_STEP_SECONDS:
+                    epoch += step
                 started = time.perf_counter()
                 decision = controller.decide(epoch + number * interval, interval)
                 monitor.time_tick(time.perf_counter() - started)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 from sbs_agent.control.controller import Controller
 from sbs_agent.control.observations import (
-    MAX_ID_LENGTH,
     MAX_LIST_LENGTH,
     MAX_SHARED,
     Counts,
@@ -18,6 +17,7 @@ from sbs_agent.control.observations import (
     Tick,
 )
 from sbs_agent.errors import InputError
+from sbs_agent.ids import MAX_ID_LENGTH
 from sbs_agent.service.clock import Clock
 from sbs_agent.service.monitor import Monitor
 from sbs_agent.service.pulse import Pulse

@@ -5,14 +5,14 @@ import os
 import socket
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from sbs_agent.errors import InputError
 
 
 @contextmanager
-def exclusive(lock: Path, what: Path) -> Iterator[None]:
+def exclusive(lock: Path, what: Path) -> Iterator[os.stat_result]:
     try:
         descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
     except OSError as error:
@@ -24,9 +24,43 @@ def exclusive(lock: Path, what: Path) -> Iterator[None]:
             raise InputError(f"{what} is in use by another agent") from None
         if os.fstat(descriptor).st_nlink == 0:  # Its last holder removed it, so a rival could lock a new one.
             raise InputError(f"{what} is in use by another agent, which is stopping")
-        yield
+        yield os.fstat(descriptor)
     finally:
         os.close(descriptor)
+
+
+class FolderLock:
+    """One process's claim on a folder, which outlasts the folder's being removed and made anew.
+
+    That takes a second lock beside the folder. Where none can be made, `confirm` keeps two from writing.
+    """
+
+    def __init__(self, folder: Path, stack: ExitStack) -> None:
+        self._folder, self._stack = folder, stack
+        self._lock_inside()
+        real = folder.resolve()
+        beside = real.parent / f".{real.name}.lock"
+        try:
+            beside.touch(0o600)
+        except OSError:
+            return
+        stack.enter_context(exclusive(beside, folder))
+        stack.callback(_remove, beside)
+
+    def confirm(self) -> None:
+        """Before a write: claim a folder that was made anew, or raise `InputError` if another process has."""
+        with suppress(OSError):
+            if os.path.samestat(os.stat(self._folder / "lock"), self._held):
+                return
+        self._lock_inside()
+
+    def _lock_inside(self) -> None:
+        self._held = self._stack.enter_context(exclusive(self._folder / "lock", self._folder))
+
+
+def _remove(lock: Path) -> None:
+    with suppress(OSError):
+        lock.unlink()
 
 
 @contextmanager

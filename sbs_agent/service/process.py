@@ -70,3 +70,5 @@ async def serve(agent: Agent) -> None:
     signals = Signals()
     async with agent:
         await signals.wait(agent)
+    if agent.lost_state:
+        sys.exit(1)

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from sbs_agent.service.options import Options
 from sbs_agent.wire.codec import MAX_MESSAGE_BYTES
 
 RECEIVE_QUEUE, SEND_QUEUE = 100, 1000  # Messages for each peer.
+LARGE_REPLY_BYTES, UNREAD_BYTES = 2**15, 2**25  # So the smaller ones come to no more in a full queue.
 TURN_SECONDS = 0.001
 MAX_FRAMES = 8
 RESUBSCRIBE_SECONDS = 0.5
@@ -37,11 +38,24 @@ class Channel:
         self.socket, self._handle = socket, handle
         self._loop = asyncio.get_running_loop()
         self._reading, self._turn_due = True, False
+        self._unsent: list[tuple[zmq.MessageTracker, bytes, int]] = []
         self._descriptor = int(socket.fd)
         self._loop.add_reader(self._descriptor, self._on_readable)
         self.wake()
 
-    def send(self, frames: list[bytes]) -> bool:
+    def reply(self, address: list[bytes], message: bytes) -> bool:
+        """As `send`, within a limit on the bytes that a peer leaves unread. libzmq counts only messages."""
+        if len(message) < LARGE_REPLY_BYTES:
+            return self.send([*address, message])
+        self._unsent = [each for each in self._unsent if not each[0].done]
+        if sum(size for _, peer, size in self._unsent if peer == address[0]) > UNREAD_BYTES:
+            return False
+        frame = zmq.Frame(message, track=True, copy=False)
+        assert frame.tracker
+        self._unsent.append((frame.tracker, address[0], len(message)))
+        return self.send([*address, frame])
+
+    def send(self, frames: Sequence[bytes | zmq.Frame]) -> bool:
         """Whether the message was queued. It never waits for a peer."""
         try:
             for frame in frames[:-1]:

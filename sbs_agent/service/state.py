@@ -50,7 +50,7 @@ class StateFolder:
             self._folder.mkdir(0o700, parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"cannot use {folder} for state: {error.strerror}") from None
-        stack.enter_context(locks.exclusive(self._folder / "lock", self._folder))
+        self._lock = locks.FolderLock(self._folder, stack.enter_context(ExitStack()))
         for draft in self._folder.glob(".saved-*.tmp"):
             draft.unlink()
 
@@ -78,6 +78,7 @@ class StateFolder:
         return self._read(TABLES_FILE, parse)
 
     def _write(self, name: str, data: bytes) -> None:
+        self._lock.confirm()
         write_atomically(self._folder / name, data, 0o600)
 
     def _read(self, name: str, parse: Callable[[bytes], T]) -> T | None:

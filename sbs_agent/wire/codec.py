@@ -36,6 +36,8 @@ def unpack(data: bytes | memoryview) -> Fields:
             strict_map_key=False,
             list_hook=tally.count,
             object_hook=tally.count,
+            ext_hook=lambda _, data: tally.count(data),  # No field takes one, so only unknown keys may.
+            timestamp=1,  # As a float: any other form is made slowly.
             max_array_len=MAX_LIST_LENGTH,
             max_map_len=MAX_KEYS,
         )
@@ -95,7 +97,7 @@ class _Tally:
         self.containers += 1
         self.items += len(container)
         if self.containers > MAX_CONTAINERS or self.items > MAX_ITEMS:
-            limits = f"{MAX_CONTAINERS:,} lists and maps, or {MAX_ITEMS:,} items"
+            limits = f"{MAX_CONTAINERS:,} lists, maps and ext values, or {MAX_ITEMS:,} items"
             raise InputError(f"the message is past the limit of {limits}", "too_large")
         return container
 
@@ -148,7 +150,7 @@ def _mended(value: Any) -> Any:
             key: item if key == "tables" else _mended(item) for key, item in named if isinstance(key, str)
         }
     if isinstance(value, list):
-        return list(map(_mended, value))
+        return value if {int, str}.issuperset(map(type, value)) else list(map(_mended, value))
     if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
         return int(value)
     if isinstance(value, bytes):

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from precompute.layout import Cells
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_cell.placement import Cut
 from sbs_emulator.scenario import Interval
 

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from sbs_agent import Decision, Requests, Storage, Tick
-from sbs_agent.control.observations import SLACK, ContentId
+from sbs_agent.control.observations import SLACK
+from sbs_agent.ids import ContentId
 from sbs_emulator.scenario import Interval, Rules
 
 _DUST = 1e-9  # What is left of a fraction after rounding errors.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from precompute.layout import Cells
 from precompute.offsets import plan_offsets
 from sbs_agent import InputError
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_cell.placement import CHUNK_BYTES, Cut, turn_of
 from sbs_emulator.policies.base import Policy, StripedPolicy
 from sbs_emulator.policies.lru import Cache, Caches, lru

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from precompute.layout import Cells
 from sbs_agent.arrays import Floats
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_emulator.policies.placement import Placement
 from sbs_emulator.scenario import Interval, Scenario
 

@@ -18,7 +18,7 @@ from scipy.optimize import linprog
 from precompute.layout import Cells
 from sbs_agent import InputError
 from sbs_agent.arrays import Flags, Floats, Indices
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_emulator.policies.placement import Placement
 from sbs_emulator.scenario import Scenario
 

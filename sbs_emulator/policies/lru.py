@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Protocol
 
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_emulator.scenario import Scenario
 
 

@@ -7,7 +7,7 @@ import precompute
 from precompute.layout import Cells, Layout
 from precompute.offsets import plan_offsets
 from sbs_agent import Controller, Settings, Tables
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_cell.placement import CHUNK_BYTES, Cut, Disk, assign, turn_of
 from sbs_emulator.policies.base import Policy, StripedPolicy
 from sbs_emulator.policies.cells import Cell, OverwritingCell, tick_for

@@ -5,8 +5,8 @@ from itertools import count
 from typing import Any
 
 from sbs_agent import InputError
-from sbs_agent.control.observations import ContentId
 from sbs_agent.errors import require_extra
+from sbs_agent.ids import ContentId
 from sbs_emulator.policies.lru import Cache
 from sbs_emulator.scenario import Scenario
 

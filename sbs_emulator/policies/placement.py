@@ -6,7 +6,7 @@ import numpy as np
 
 from precompute.layout import Cells
 from sbs_agent.arrays import Floats, Indices
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_emulator.policies.base import Policy
 from sbs_emulator.scenario import Interval, Scenario
 

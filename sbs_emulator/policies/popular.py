@@ -4,7 +4,7 @@ import numpy as np
 
 from precompute.layout import Cells
 from sbs_agent import InputError
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_emulator.policies.placement import Placement
 from sbs_emulator.scenario import Interval, Scenario
 

@@ -8,7 +8,7 @@ import random
 from collections.abc import Sequence
 
 from precompute.layout import Cells
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_emulator.policies.base import Policy
 from sbs_emulator.policies.lru import lru
 from sbs_emulator.scenario import Scenario

@@ -4,7 +4,7 @@ from collections import Counter, OrderedDict
 from itertools import islice
 
 from sbs_agent import InputError
-from sbs_agent.control.observations import ContentId
+from sbs_agent.ids import ContentId
 from sbs_emulator.policies.lru import Cache
 from sbs_emulator.scenario import Scenario
 

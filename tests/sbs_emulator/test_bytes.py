@@ -96,5 +96,7 @@ def test_no_rival_is_thrown_by_one_large_content(policy, large):
     drawn = [("large", large) if rng.random() < 0.1 else (rng.randrange(200), 10 * KB) for _ in range(3000)]
     records = [Record(time, name, 0, size, size) for time, (name, size) in enumerate(drawn)]
     policy = {"popular": "popular:1", "fleetpopular": "fleetpopular:1"}.get(policy, policy)
-    plain, rival = (whole_run(records, name, capacity=1e6, share_every=1, intervals=100)[1] for name in ("lru", policy))
+    plain, rival = (
+        whole_run(records, name, capacity=1e6, share_every=1, intervals=100)[1] for name in ("lru", policy)
+    )
     assert rival.net_offload > plain.net_offload - 0.15

@@ -35,7 +35,7 @@ SAME_REQUEST = {
     "classic ELB": f'{ISO} lb 10.0.0.1:2817 10.1.0.1:80 0.1 0.1 0.1 200 200 0 70 "GET /a?b HTTP/1.1" "x" - -',
     "S3": f'0f bucket [{STAMP} +0000] 10.0.0.1 - 3E REST.GET.OBJECT a "GET /a?b HTTP/1.1" 200 - 70 70 7',
     "Envoy": f'[{ISO}] "GET /a?b HTTP/2" 200 - 0 70 2 1 "10.0.0.1" "x" "id" "h" "10.1.0.1:80"',
-    "HAProxy": f'10.0.0.1:33 [{STAMP}.000] fe be/s 0/0/1/2/3 200 70 - - ---- 1/1/0/0/0 0/0 '
+    "HAProxy": f"10.0.0.1:33 [{STAMP}.000] fe be/s 0/0/1/2/3 200 70 - - ---- 1/1/0/0/0 0/0 "
     '{h} "GET /a?b HTTP/1.1"',
     "Bunny": f"HIT|200|{T}000|70|1|10.0.0.1|-|/a?b|WA|x|id|US",
     "CloudFront": "#Version: 1.0\n#Fields: date time sc-bytes c-ip cs-method cs(Host) cs-uri-stem sc-status "
