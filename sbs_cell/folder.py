@@ -3,9 +3,9 @@
     STORE/objects-v1/ab/KEY.entry                           a CRC-32, then the variants in msgpack
     STORE/objects-v1/ab/CONTENT.VERSION.SIZE.COUNT.STRIPES  a CRC-32 for each stripe held, then their bytes
 
-The name of a file of stripes says what it holds, so a
-listing of the folder is the index and no crash can part the two. Files are renamed into place and never
-changed. Nothing is synced: after a power cut the checksums find what was lost.
+The name of a file of stripes says what it holds, so a listing of the folder is the index and no crash can
+part the two. Files are renamed into place and never changed. Nothing is synced: after a power cut the
+checksums find what was lost.
 """
 
 import os
@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 import msgspec
 
@@ -25,9 +26,9 @@ from sbs_cell.placement import CHUNK_BYTES, Cut, turn_of
 
 FORMAT_VERSION = 1
 _CRC_BYTES = 4
-_KEY = "[0-9a-f]{24}"
-_STRIPES_NAME = re.compile(rf"(({_KEY})(?:-[0-9a-f]*-\d+)?)\.([0-9a-f]+)\.(\d+)\.(\d+)\.([0-9a-f]+)")
-_ENTRY_NAME = re.compile(rf"({_KEY})\.entry")
+_KEY_LENGTH = 24
+_STRIPES_NAME = re.compile(r"([0-9a-f]{24}(?:-[0-9a-f]*-\d+)?)\.([0-9a-f]+)\.(\d+)\.(\d+)\.([0-9a-f]+)")
+_ENTRY_NAME = re.compile(r"[0-9a-f]{24}\.entry")
 _DRAFT = "draft"
 
 
@@ -39,6 +40,15 @@ class StripeFile:
     version: str
     cut: Cut
     stripes: int
+
+    @classmethod
+    def named(cls, name: str) -> Self | None:
+        """The file that a name from `Folder.scan` stands for, or None if no release could have written it."""
+        content, version, size, count, stripes = name.split(".")
+        cut = Cut.of(int(size), turn_of(name[:_KEY_LENGTH]), int(count) > 1)
+        file = cls(content, version, cut, int(stripes, 16))
+        is_possible = 0 < cut.size <= CHUNK_BYTES and 0 < file.stripes <= cut.full
+        return file if is_possible and file.name == name else None
 
     @property
     def name(self) -> str:
@@ -79,25 +89,22 @@ class Folder:
             )
         self._root.mkdir(exist_ok=True)
 
-    def scan(self) -> Iterator[StripeFile]:
-        """Every file of stripes that has an entry. What a crash left half done is removed."""
+    def scan(self) -> Iterator[dict[str, list[str]]]:
+        """Shelf by shelf, the names of each key's files of stripes. What a crash left half done goes."""
         for shelf in os.scandir(self._root):
             if not shelf.is_dir():
                 continue
             names = os.listdir(shelf)
-            unclaimed = {found[1] for found in map(_ENTRY_NAME.fullmatch, names) if found}
-            described = frozenset(unclaimed)
-            for found in filter(None, map(_STRIPES_NAME.fullmatch, names)):
-                content, key, version, size, count, stripes = found.groups()
-                cut = Cut.of(int(size), turn_of(key), int(count) > 1)
-                file = StripeFile(content, version, cut, int(stripes, 16))
-                if key in described and file.name == found[0] and _is_possible(file):
-                    unclaimed.discard(key)
-                    yield file
-                else:
-                    self.remove(found[0])
-            for key in unclaimed:
+            described = {name[:_KEY_LENGTH] for name in filter(_ENTRY_NAME.fullmatch, names)}
+            files: dict[str, list[str]] = {}
+            for name in filter(_STRIPES_NAME.fullmatch, names):
+                files.setdefault(name[:_KEY_LENGTH], []).append(name)
+            for key in described - files.keys():
                 self.remove(f"{key}.entry")
+            for key in files.keys() - described:
+                for name in files.pop(key):
+                    self.remove(name)
+            yield files
 
     def read_entries(self, key: str) -> list[Entry]:
         """The variants of a target, or none if their file is spoilt."""
@@ -157,7 +164,3 @@ class Folder:
 
 def numbers(stripes: int) -> list[int]:
     return [stripe for stripe in range(stripes.bit_length()) if stripes >> stripe & 1]
-
-
-def _is_possible(file: StripeFile) -> bool:
-    return 0 < file.cut.size <= CHUNK_BYTES and 0 < file.stripes <= file.cut.full

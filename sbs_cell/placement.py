@@ -14,6 +14,7 @@ from sbs_cell.stripes import CHUNK_BYTES, MAX_STRIPES, SMALL_BYTES, Cut, assign,
 
 __all__ = ["CHUNK_BYTES", "MAX_STRIPES", "SMALL_BYTES", "Cut", "Disk", "assign", "nearest", "turn_of"]
 
+MOST_CONTENTS = 1_000_000  # Each takes two files, and memory.
 # The contents that a partial report or an interval's requests name: all that a controller tracks by default.
 MOST_REPORTED = 250_000
 # The requests over which a neighbour's copy is remembered. Users differ in the cells that they reach:
@@ -45,7 +46,7 @@ class Disk:
     first. Of one content, the stripes that neighbours also hold go first, then the farthest from `offset`.
     """
 
-    def __init__(self, capacity: float, offset: float, most_contents: int = 1_000_000) -> None:
+    def __init__(self, capacity: float, offset: float, most_contents: int = MOST_CONTENTS) -> None:
         self.capacity = capacity
         self.offset = offset
         self.used = 0

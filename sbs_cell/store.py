@@ -11,21 +11,22 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 from sbs_cell import rules
+from sbs_cell.dormant import Dormant
 from sbs_cell.entry import Entry, key_of
 from sbs_cell.folder import Folder, StripeFile, numbers
 from sbs_cell.messages import Piece
 from sbs_cell.monitor import Monitor
-from sbs_cell.placement import CHUNK_BYTES, Cut, Disk
+from sbs_cell.placement import CHUNK_BYTES, MOST_CONTENTS, Cut, Disk
 from sbs_cell.recent import Recent
 from sbs_cell.rules import Request
 
 MAX_VARIANTS = 64
-ENTRIES_IN_MEMORY = (
-    20_000  # Targets. Those with no stripe left stay too, which saves asking for their length.
-)
+ENTRIES_IN_MEMORY = 20_000  # Targets. Those with no stripe left stay, which saves asking for their length.
+INDEXED_AT_START = 100_000  # Contents. The rest lie dormant until they are asked for.
 STRIPES_IN_MEMORY = 2**26  # Bytes, already verified.
 MOST_UNWRITTEN = 2**26  # Bytes. Past this the disk is too slow, and misses are not kept.
 DISK_PATIENCE = 2.0  # Seconds. After that the origin is quicker.
@@ -62,13 +63,14 @@ class Store:
         self._loaded: OrderedDict[str, Loaded] = OrderedDict()
         self._loaded_bytes = self._unwritten = 0
         self._overdue: Future[object] | None = None
-        for file in folder.scan():
-            if file.content in self._files:
-                folder.remove(file.name)
-                continue
-            self._index(file)
-            for content in [*disk.keep(file.content, file.cut, file.stripes), file.content]:
-                self._follow_disk(content)
+        self._dormant = Dormant()
+        for shelf in folder.scan():
+            if len(self._files) < INDEXED_AT_START:
+                for key, names in shelf.items():
+                    self._adopt(key, names)
+            else:
+                self._dormant.add(shelf)
+        self._overwrite_dormant()
 
     async def close(self) -> None:
         await self.flush()
@@ -81,6 +83,8 @@ class Store:
     async def variants(self, target: str) -> list[Entry]:
         """The newest first."""
         key = key_of(target)
+        if self._dormant and (names := self._dormant.take(key)):
+            self._adopt(key, names)
         if key in self._entries:
             self._entries.move_to_end(key)
         elif self._has_stripes(key):
@@ -169,6 +173,7 @@ class Store:
             return False
         for loser in self.disk.keep(content, cut, (1 << last) - (1 << first), prefetched):
             self._follow_disk(loser)
+        self._overwrite_dormant()
         new = StripeFile(content, entry.version, cut, self.disk.stripes(content))
         if gained := new.stripes & ~(old.stripes if old else 0):
             if not self._has_stripes(entry.key):
@@ -176,6 +181,28 @@ class Store:
             view, places = memoryview(data), ((n, n * cut.stripe - inside) for n in numbers(gained))
             self._rewrite(old, new, {n: view[place : place + cut.stripe] for n, place in places})
         return bool(new.stripes)
+
+    def _adopt(self, key: str, names: list[str]) -> None:
+        """Index the files that an earlier run left for one target."""
+        for name in names:
+            file = StripeFile.named(name)
+            if not file or file.content in self._files:
+                self._submit(partial(self._folder.remove, name))
+                continue
+            self._index(file)
+            for content in [*self.disk.keep(file.content, file.cut, file.stripes), file.content]:
+                self._follow_disk(content)
+        if not self._has_stripes(key):
+            self._submit(partial(self._folder.remove, f"{key}.entry"))
+
+    def _overwrite_dormant(self) -> None:
+        dormant, disk = self._dormant, self.disk
+        while dormant and (
+            dormant.bytes + disk.used > disk.capacity or len(dormant) + len(self._files) > MOST_CONTENTS
+        ):
+            key, names = dormant.take_any()
+            for name in [*names, f"{key}.entry"]:
+                self._submit(partial(self._folder.remove, name))
 
     def _drop(self, content: str, stripes: int = -1) -> None:
         self.disk.drop(content, stripes)

@@ -194,7 +194,8 @@ def cell_conf(tmp_path_factory):
             Path("files", name).write_bytes(bytes(65536))
         shutil.copy(ROOT / "examples/nginx/cell.conf", ".")
         fields = """root files; location /encoding { add_header Vary Accept-Encoding; }
-            location /cookie { add_header Vary Cookie; } location /private { add_header Cache-Control private; }"""
+            location /cookie { add_header Vary Cookie; }
+            location /private { add_header Cache-Control private; }"""
         conf = (ROOT / "examples/nginx/nginx.conf").read_text().replace("root files;", fields)
         Path("nginx.conf").write_text("master_process off; " + "user root;" * (os.geteuid() == 0) + conf)
         room = Room(Path("cache"), 10**8, 32768)

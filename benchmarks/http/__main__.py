@@ -1,4 +1,4 @@
-"""`python -m benchmarks.http`: the cells' saving at the origin, and the soak."""
+"""`python -m benchmarks.http`: the cells' saving at the origin, their speed, and the soak."""
 
 import asyncio
 from pathlib import Path
@@ -8,7 +8,9 @@ from typer import Argument, Exit, Option
 
 from benchmarks.http.saving import compare
 from benchmarks.http.soak import FAILURES, Soak
-from sbs_agent import console
+from benchmarks.http.speed import PARTS
+from benchmarks.speed.row import HEADING
+from sbs_agent import InputError, console
 from sbs_emulator import load_layout
 
 app = console.command_group("Real cells over real HTTP.")
@@ -23,6 +25,17 @@ def saving(
 ) -> None:
     """Play a trace through a gateway and real cells, and through nginx caches, and count at the origin."""
     console.print_table(compare(trace, load_layout(layout), requests, seconds))
+
+
+@app.command()
+def speed(parts: Annotated[list[str] | None, Argument(help=f"Any of {', '.join(PARTS)}.")] = None) -> None:
+    """Time hits beside nginx, and measure a large store and a large object. It needs nginx and wrk."""
+    if unknown := set(parts or ()) - set(PARTS):
+        raise InputError(f"unknown part {unknown.pop()!r}")
+    print(HEADING)
+    for part in parts or PARTS:
+        for row in asyncio.run(PARTS[part]()):
+            print(row, flush=True)
 
 
 @app.command()

@@ -150,3 +150,20 @@ async def test_the_released_store_opens_whole(tmp_path):
         assert entry.spans(chunk, loaded.sound) == [span]
         assert loaded.bytes_at(span[0] - base, span[1] - base) == bytes_of(target, 0, *span)
     await asyncio.wait_for(store.close(), 30)
+
+
+async def test_dormant_objects_are_served_and_overwritten_first(rig, origin, monkeypatch):
+    objects = {f"/{number}": origin.add(f"/{number}", 100_000) for number in range(7)}
+    cell = await rig.cell(capacity=400_000)
+    for path in list(objects)[:4]:
+        await cell.get(path)
+    monkeypatch.setattr(store_module, "INDEXED_AT_START", 0)
+    await cell.restart()
+    assert (await cell.get("/0")).hit
+    for path in list(objects)[4:]:
+        await cell.get(path)
+    await cell.restart()
+    assert len(cell.stripe_files()) == len(list(cell.store.rglob("*.entry"))) == 4
+    for path in ("/0", "/4", "/5", "/6"):
+        got = await cell.get(path)
+        assert (got.hit, got.body) == (True, objects[path])
