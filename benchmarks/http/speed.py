@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import aiohttp
+import psutil
 
 from benchmarks.http.nginx import cache_block, running_nginx
 from benchmarks.speed.row import Row, at_most
@@ -37,8 +38,7 @@ class Server:
     pids: list[int]
 
     def cpu_seconds(self) -> float:
-        fields = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in self.pids)
-        return sum(int(each[11]) + int(each[12]) for each in fields) / os.sysconf("SC_CLK_TCK")
+        return sum(sum(psutil.Process(pid).cpu_times()[:2]) for pid in self.pids)
 
     def peaks_mb(self) -> list[float]:
         texts = (Path(f"/proc/{pid}/status").read_text() for pid in self.pids)
@@ -66,10 +66,10 @@ async def hits() -> list[Row]:
         gateway = Server(network.gateway, [process.pid for process in network.processes.running.values()])
         port = next(free_ports(network.fleet.sites))
         with running_nginx(cache_block(0, port, url, 10**9), port) as master:
-            worker = Path(f"/proc/{master.pid}/task/{master.pid}/children")
-            while not worker.read_text():
-                await asyncio.sleep(0.02)
-            nginx = Server(f"http://127.0.0.1:{port}", [int(worker.read_text())])
+            await _fetch(f"http://127.0.0.1:{port}/{SMALL}")
+            children = psutil.Process(master.pid).children()
+            workers = [child.pid for child in children if "worker" in " ".join(child.cmdline())]
+            nginx = Server(f"http://127.0.0.1:{port}", workers)
             ours, gathered, theirs = await _in_turn(origin, [cell, gateway, nginx], f"/{LARGE}")
             rows.append(at_most("A cell's hit, 1 MB", ours.each, theirs.each, "ms", "nginx", 3))
             what = "A gateway's hit from 4 cells, 1 MB, CPU"
