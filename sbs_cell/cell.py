@@ -37,6 +37,14 @@ class Cell:
         self._inquiries = Inquiries(store, origin, self.downloads)
         self._heard: Recent[object, tuple[Entry, int]] = Recent(MOST_PREFETCHABLE)
 
+    def hit(self, request: Request, now: float) -> tuple[Entry, memoryview] | None:
+        """A shortcut for the commonest request: all of a fresh object in memory. It counts as heard."""
+        found = self._store.at_hand(request)
+        if not found or not rules.reusable(found[0], request, now):
+            return None
+        self._hear(Order(found[0], 0, [], 1.0, 0.0, 0))
+        return found
+
     async def look(self, request: Request) -> Holding | None:
         entry = await self._store.select(request)
         if entry is None:

@@ -1,6 +1,7 @@
 """`sbs-cell`: run a caching cell or a gateway, and purge a fleet."""
 
 import asyncio
+import gc
 import socket
 import ssl
 from collections.abc import Coroutine
@@ -214,7 +215,10 @@ def _listener(
 def _serve(service: AbstractAsyncContextManager[Running], log_format: LogFormat) -> None:
     async def run() -> None:
         signals = process.Signals()
+        gc.disable()  # Indexing a store makes many objects and no garbage.
         async with service as running:
+            gc.freeze()
+            gc.enable()
             await signals.wait(running.agent)
 
     allow_many_files()

@@ -89,22 +89,23 @@ class Folder:
             )
         self._root.mkdir(exist_ok=True)
 
-    def scan(self) -> Iterator[dict[str, list[str]]]:
-        """Shelf by shelf, the names of each key's files of stripes. What a crash left half done goes."""
-        for shelf in os.scandir(self._root):
-            if not shelf.is_dir():
-                continue
-            names = os.listdir(shelf)
-            described = {name[:_KEY_LENGTH] for name in filter(_ENTRY_NAME.fullmatch, names)}
-            files: dict[str, list[str]] = {}
-            for name in filter(_STRIPES_NAME.fullmatch, names):
-                files.setdefault(name[:_KEY_LENGTH], []).append(name)
-            for key in described - files.keys():
-                self.remove(f"{key}.entry")
-            for key in files.keys() - described:
-                for name in files.pop(key):
-                    self.remove(name)
-            yield files
+    def shelves(self) -> set[str]:
+        """The folders that there are. A key's is named by its first two letters."""
+        return {shelf.name for shelf in os.scandir(self._root) if shelf.is_dir()}
+
+    def scan(self, shelf: str) -> dict[str, list[str]]:
+        """The names of each key's files of stripes. What a crash left half done is removed."""
+        names = os.listdir(self._root / shelf)
+        described = {name[:_KEY_LENGTH] for name in filter(_ENTRY_NAME.fullmatch, names)}
+        files: dict[str, list[str]] = {}
+        for name in filter(_STRIPES_NAME.fullmatch, names):
+            files.setdefault(name[:_KEY_LENGTH], []).append(name)
+        for key in described - files.keys():
+            self.remove(f"{key}.entry")
+        for key in files.keys() - described:
+            for name in files.pop(key):
+                self.remove(name)
+        return files
 
     def read_entries(self, key: str) -> list[Entry]:
         """The variants of a target, or none if their file is spoilt."""

@@ -12,6 +12,7 @@ from multidict import CIMultiDict
 
 from sbs_cell import fields, rules
 from sbs_cell.answers import Outline, outline
+from sbs_cell.cell import Cell
 from sbs_cell.entry import Entry
 from sbs_cell.gather import Gathering, first_gap
 from sbs_cell.mending import Answer, Mending
@@ -32,6 +33,7 @@ from sbs_cell.rules import Request
 MOST_TRIES = 3  # At one request, before a byte is sent.
 MOST_INVALIDATED = 20_000
 MOST_REFRESHES = 64  # In the background at once.
+_NOT_PLAIN = tuple(rules.CONDITIONS | rules.RANGE_FIELDS)
 
 
 def pseudonym(name: str) -> str:
@@ -44,6 +46,7 @@ class Front:
 
     def __init__(self, name: str, cells: Sequence[Source]) -> None:
         self._name, self._cells = pseudonym(name), cells
+        self._alone = cells[0] if len(cells) == 1 and isinstance(cells[0], Cell) else None
         self._boundary = secrets.token_hex(16)
         # When each target last changed, since a cell that was down at the time has not heard.
         self._invalidated: Recent[str, float] = Recent(MOST_INVALIDATED)
@@ -66,6 +69,8 @@ class Front:
             )
         if upload or rules.bypasses(request):
             return await self._forward(Reach(request, in_range, self._cells), upload)
+        if self._alone and (hit := self._plain_hit(self._alone, request)):
+            return hit
         again = partial(self._try_until_started, request, in_range)
         answer = await again()
         return Answer(answer.status, answer.fields, Mending(answer, again))
@@ -78,6 +83,20 @@ class Front:
 
     def note_change(self, target: str) -> None:
         self._invalidated.put(target, time.time())
+
+    def _plain_hit(self, cell: Cell, request: Request) -> Answer | None:
+        """What `_try` would answer, at half the cost: with no neighbour there is nothing to gather."""
+        if request.method != "GET" or request.target in self._invalidated:
+            return None
+        if any(map(request.headers.__contains__, _NOT_PLAIN)) or not (
+            hit := cell.hit(request, now := time.time())
+        ):
+            return None
+        entry, data = hit
+        plan = outline(entry, request, self._boundary)
+        head = [*plan.fields, ("Age", str(int(entry.freshness.age(now))))]
+        handling = f"hit; ttl={int(entry.freshness.remaining(now))}"
+        return Answer(plan.status, self._signed(head, handling), Chain([data]))
 
     async def _try_until_started(self, request: Request, in_range: Sequence[Source]) -> Answer:
         refetch = False

@@ -5,8 +5,10 @@ the fractions of the next report.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from sbs_agent import Amounts, Decision, Requests, Storage
 from sbs_agent.ids import ContentId
@@ -20,6 +22,7 @@ MOST_REPORTED = 250_000
 # The requests over which a neighbour's copy is remembered. Users differ in the cells that they reach:
 # on a dense layout one request gained 0.3 points of offload, and four 0.5.
 SHARED_MEMORY = 4
+STEP = 200  # Contents: about the time of a hit.
 _ROUNDING = 1e-6  # Of a stripe: fractions come back from the controller a few bits off.
 
 
@@ -157,22 +160,48 @@ class Disk:
 
         The caller fetches them and hands them to `keep`. `cut_of` gives None for what it cannot fetch.
         """
-        window = self._whole_stripes(decision.discard)
-        for content, count in self._arrived.items():  # The decision has not seen these.
-            window[content] = window.get(content, 0) + count
-        by_age = sorted(window, key=lambda content: self._held[content].last_heard)
-        self._window = OrderedDict((content, window[content]) for content in by_age if window[content])
-        return self._prefetches(decision.prefetch, cut_of)
+        for _ in self.discard(decision.discard):
+            pass
+        return self.prefetches(decision.prefetch, cut_of)
 
-    def _whole_stripes(self, discard: Amounts) -> dict[ContentId, int]:
+    def discard(self, amounts: Amounts) -> Iterator[None]:
+        """The first half of `obey`, in short steps between which the disk may be used."""
+        counts: dict[ContentId, int] = {}
+        yield from self._whole_stripes(amounts, counts)
+        contents, ages = list(counts), list[int]()
+        for start in range(0, len(contents), STEP):
+            holdings = map(self._held.get, contents[start : start + STEP])
+            ages += [holding.last_heard if holding else 0 for holding in holdings]
+            yield
+        by_age, window = np.argsort(ages, kind="stable"), OrderedDict[ContentId, int]()
+        for start in range(0, len(contents), STEP):
+            chosen = map(contents.__getitem__, by_age[start : start + STEP].tolist())
+            window.update((content, counts[content]) for content in chosen if counts[content])
+            yield
+        self._window = window
+        self._catch_up()
+
+    def _catch_up(self) -> None:
+        """Bring a new window up to date with what its decision has not seen."""
+        window, held = self._window, self._held
+        for content in list(window) if self._changed is None else self._changed:
+            if content in window:
+                self._shrink_window(content, max(window[content] - self.stripes(content).bit_count(), 0))
+        recent = [content for content in {**self._heard, **self._arrived} if content in held]
+        for content in sorted(recent, key=lambda content: held[content].last_heard):
+            if count := window.pop(content, 0) + self._arrived.get(content, 0):
+                window[content] = min(count, held[content].stripes.bit_count())
+
+    def _whole_stripes(self, discard: Amounts, counts: dict[ContentId, int]) -> Iterator[None]:
         """Round discards to stripes by largest remainder, which keeps their sum.
 
         Rounded one by one, contents of one stripe could be all kept, leaving no window, or all given up.
         """
-        counts: dict[ContentId, int] = {}
         remainders = []
         owed = 0.0
-        for content, fraction in zip(discard.ids, discard.fractions, strict=True):
+        for done, (content, fraction) in enumerate(zip(discard.ids, discard.fractions, strict=True), 1):
+            if done % STEP == 0:
+                yield
             if (holding := self._held.get(content)) is None:
                 continue
             cut = holding.cut
@@ -189,11 +218,11 @@ class Disk:
                 break
             counts[content] += 1
             owed -= stripe
-        return counts
 
-    def _prefetches(
+    def prefetches(
         self, prefetch: Amounts, cut_of: Callable[[ContentId], Cut | None]
     ) -> list[tuple[ContentId, int]]:
+        """The second half of `obey`."""
         wishes = []
         budget = 0.0
         for content, fraction in zip(prefetch.ids, prefetch.fractions, strict=True):

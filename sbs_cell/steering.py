@@ -28,9 +28,9 @@ class Steering:
     async def keep_deciding(self, interval: float) -> None:
         while True:
             await asyncio.sleep(interval)
-            self.decide(interval)
+            await self.decide(interval)
 
-    def decide(self, interval: float) -> None:
+    async def decide(self, interval: float) -> None:
         """If it fails, the cell goes on as a recency cache in what the last decision left overwritable."""
         try:
             storage, requests = self._disk.report()
@@ -44,7 +44,10 @@ class Steering:
                 rate=self._agent.tables.header.rate * self._meter.close_interval(),
                 backhaul=self._backhaul,
             )
-            self._wanted = deque(self._disk.obey(self._agent.tick(tick), self._cell.cut_of))
+            decision = self._agent.tick(tick)
+            for _ in self._disk.discard(decision.discard):
+                await asyncio.sleep(0)
+            self._wanted = deque(self._disk.prefetches(decision.prefetch, self._cell.cut_of))
             self._decided.set()
         except Exception as error:
             self._disk.report_all_next()

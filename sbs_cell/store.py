@@ -27,6 +27,7 @@ from sbs_cell.rules import Request
 MAX_VARIANTS = 64
 ENTRIES_IN_MEMORY = 20_000  # Targets. Those with no stripe left stay, which saves asking for their length.
 INDEXED_AT_START = 100_000  # Contents. The rest lie dormant until they are asked for.
+LISTING_PAUSE = 0.02  # Seconds for users, between two of the 256 shelves of the rest.
 STRIPES_IN_MEMORY = 2**26  # Bytes, already verified.
 MOST_UNWRITTEN = 2**26  # Bytes. Past this the disk is too slow, and misses are not kept.
 DISK_PATIENCE = 2.0  # Seconds. After that the origin is quicker.
@@ -53,7 +54,10 @@ class Loaded:
 
 class Store:
     def __init__(self, folder: Folder, disk: Disk, monitor: Monitor) -> None:
-        """Lists the folder, which blocks. Call it on the event loop, before anything is served."""
+        """Lists the folder, or the start of a very large one, which blocks.
+
+        Call it on the event loop, before anything is served.
+        """
         self.disk, self._folder, self._monitor = disk, folder, monitor
         self._loop = asyncio.get_running_loop()
         self._thread = ThreadPoolExecutor(1, "sbs-store")
@@ -64,15 +68,14 @@ class Store:
         self._loaded_bytes = self._unwritten = 0
         self._overdue: Future[object] | None = None
         self._dormant = Dormant()
-        for shelf in folder.scan():
-            if len(self._files) < INDEXED_AT_START:
-                for key, names in shelf.items():
-                    self._adopt(key, names)
-            else:
-                self._dormant.add(shelf)
-        self._overwrite_dormant()
+        self._unlisted = folder.shelves()
+        while self._unlisted and len(self._files) < INDEXED_AT_START:
+            for key, names in folder.scan(self._unlisted.pop()).items():
+                self._adopt(key, names)
+        self._listing = asyncio.create_task(self._list_the_rest())
 
     async def close(self) -> None:
+        self._listing.cancel()
         await self.flush()
         self._thread.shutdown(wait=False, cancel_futures=True)
 
@@ -83,6 +86,8 @@ class Store:
     async def variants(self, target: str) -> list[Entry]:
         """The newest first."""
         key = key_of(target)
+        if self._unlisted:
+            self._list(key[:2])
         if self._dormant and (names := self._dormant.take(key)):
             self._adopt(key, names)
         if key in self._entries:
@@ -97,6 +102,21 @@ class Store:
         for entry in await self.variants(request.target):
             if entry.length is not None and rules.matches(entry, request):
                 return entry
+        return None
+
+    def at_hand(self, request: Request) -> tuple[Entry, memoryview] | None:
+        """What `select` would give and its bytes, if it is one chunk and all of that is in memory."""
+        key = key_of(request.target)
+        for entry in self._entries.get(key, ()):
+            if entry.target == request.target and entry.length is not None and rules.matches(entry, request):
+                loaded = self._loaded.get(content := entry.content(0))
+                if not loaded or loaded.file.version != entry.version:
+                    return None
+                if loaded.file.cut.size != entry.length or loaded.sound != loaded.file.cut.full:
+                    return None
+                self._entries.move_to_end(key)
+                self._loaded.move_to_end(content)
+                return entry, loaded.bytes_at(0, entry.length)
         return None
 
     async def put(self, entry: Entry) -> None:
@@ -161,6 +181,8 @@ class Store:
         known = await self.variants(entry.target)
         if all(other.version != entry.version for other in known) or self._unwritten > MOST_UNWRITTEN:
             return False
+        if self._unlisted:  # The free space is not known yet.
+            return False
         chunk, inside = divmod(start, CHUNK_BYTES)
         end = inside + len(data)
         first, last = -(-inside // cut.stripe), cut.count if end == cut.size else end // cut.stripe
@@ -181,6 +203,20 @@ class Store:
             view, places = memoryview(data), ((n, n * cut.stripe - inside) for n in numbers(gained))
             self._rewrite(old, new, {n: view[place : place + cut.stripe] for n, place in places})
         return bool(new.stripes)
+
+    async def _list_the_rest(self) -> None:
+        while self._unlisted:
+            self._list(min(self._unlisted))
+            await asyncio.sleep(LISTING_PAUSE)
+
+    def _list(self, shelf: str) -> None:
+        if shelf in self._unlisted:
+            self._unlisted.remove(shelf)
+            try:
+                self._dormant.add(self._folder.scan(shelf))
+            except OSError as error:
+                self._monitor.trouble("disk_errors", f"the store cannot be read: {error.strerror}")
+            self._overwrite_dormant()
 
     def _adopt(self, key: str, names: list[str]) -> None:
         """Index the files that an earlier run left for one target."""

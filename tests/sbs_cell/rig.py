@@ -105,8 +105,8 @@ class Node:
     def stripe_files(self):
         return [file for file in self.store.glob("objects-v1/*/*") if file.suffix != ".entry"]
 
-    def decide(self):
-        self.running.steering.decide(1.0)
+    async def decide(self):
+        await self.running.steering.decide(1.0)
 
 
 class Rig:

@@ -48,7 +48,7 @@ async def test_every_cell_in_range_hears_of_a_request_whichever_serves_it(rig, o
 
     def heard():
         for cell in cells.values():
-            cell.decide()
+            await cell.decide()
         return [cell.running.agent.status()["counters"]["requests"] for cell in cells.values()]
 
     await until(lambda: heard() == [4, 3, 3, 0])

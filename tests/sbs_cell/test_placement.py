@@ -240,3 +240,18 @@ def test_a_store_and_a_controller_that_follow_the_disk_stay_in_step(seed):
         assert store == {name: disk.stripes(name) for name in cuts}
         assert disk.used == sum(cuts[name].bytes_in(store[name]) for name in cuts) <= disk.capacity
         assert sum(map(bool, store.values())) <= (6, 100)[seed % 2]
+
+
+def test_a_disk_may_be_used_between_the_steps_of_a_discard(monkeypatch):
+    monkeypatch.setattr(placement, "STEP", 1)
+    disk, cut = Disk(600, 0.0), Cut.of(100, 0.0)
+    for content in range(6):
+        disk.keep(content, cut, 1)
+    disk.report()
+    steps = disk.discard(Amounts([0, 1, 2, 3], [1.0] * 4))
+    next(steps), next(steps)
+    disk.keep("late", cut, 1)  # It overwrites 0, which the steps have counted.
+    disk.hear(1, cut, 1, 0)
+    list(steps)
+    losers = [loser for content in range(10, 14) for loser in disk.keep(content, cut, 1)]
+    assert (losers[:2], set(losers[2:]), disk.used) == ([2, 3], {1, "late"}, 600)

@@ -46,7 +46,7 @@ async def test_a_tick_says_what_was_asked_missed_and_held(rig, origin, ticks):
     await cell.get("/a", Range=f"bytes=0-{SIZE // 4 - 1}")
     await cell.get("/a", Range=f"bytes=0-{SIZE // 2 - 1}")
     await cell.get("/a", "HEAD")
-    cell.decide()
+    await cell.decide()
     (tick,) = ticks
     assert (tick.requests.counts, tick.requests.missed, tick.requests.sizes) == ([0.75], [0.5], [SIZE])
     assert (tick.storage.capacity, tick.storage.held, tick.backhaul) == (10**6, [0.5], 5000)
@@ -62,7 +62,7 @@ async def test_decisions_keep_the_popular_through_a_scan_that_would_flush_a_rece
         for path in [*popular, *popular, *(f"/once{turn}-{n}" for n in range(rng.randrange(12, 16)))]:
             origin.add(path, SIZE)
             await cell.get(path)
-        cell.decide()
+        await cell.decide()
     assert [(await cell.get(path)).hit for path in popular] == [True] * 5
 
 
@@ -70,13 +70,13 @@ async def test_a_failed_decision_costs_users_nothing_and_the_next_reports_all(
     rig, origin, ticks, monkeypatch
 ):
     cell, data = await rig.cell(), origin.add("/a", SIZE)
-    cell.decide()
+    await cell.decide()
     await cell.get("/a")
     with monkeypatch.context() as patch:
         patch.setattr(Agent, "tick", lambda *_: 1 / 0)
-        cell.decide()
+        await cell.decide()
     got = await cell.get("/a")
-    cell.decide()
+    await cell.decide()
     assert (got.body, got.hit, cell.counters["failed_decisions"]) == (data, True, 1)
     assert (ticks[-1].storage.partial, ticks[-1].storage.held) == (False, [1.0])
 
@@ -88,7 +88,7 @@ async def test_prefetches_wait_behind_users(rig, origin, greedy):
     origin.pause_at = origin.sent + 1
     async with cell.open("/slow") as response:
         await response.content.readexactly(2**18)  # All that the origin has sent.
-        cell.decide()
+        await cell.decide()
         for _ in range(20):
             await cell.get("/a", "HEAD")
         assert [request.raw_path for request in origin.seen] == ["/a", "/slow"]
@@ -104,10 +104,10 @@ async def test_prefetches_are_paced_by_the_backhaul(rig, origin, greedy):
     for path in ("/a", "/b"):
         origin.add(path, SIZE)
         await cell.get(path, Range="bytes=0-9")
-    cell.decide()
+    await cell.decide()
     await until(lambda: cell.counters["prefetched_bytes"])
     for _ in range(20):
-        cell.decide()
+        await cell.decide()
         await cell.get("/a", "HEAD")
     assert len(origin.seen) == 3
 
@@ -120,10 +120,10 @@ async def test_what_cannot_be_stored_is_not_prefetched_at_every_tick(rig, origin
         await cell.get(path, Range="bytes=0-9")
     origin.add("/no-longer", SIZE, "private")
     asked = len(origin.seen)
-    cell.decide()
+    await cell.decide()
     await until(lambda: origin.seen[asked:])
     for _ in range(10):
-        cell.decide()
+        await cell.decide()
         await cell.get("/no-longer", "HEAD")
     assert [request.raw_path for request in origin.seen[asked:]] == ["/no-longer"]
 

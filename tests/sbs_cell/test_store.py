@@ -77,7 +77,7 @@ async def test_the_capacity_bounds_the_bytes_on_disk_also_when_it_shrinks(rig, o
         path = f"/{int(30 * rng.random() ** 3)}"
         assert (await cell.get(path)).body == objects[path]
         if number % 10 == 0:
-            cell.decide()
+            await cell.decide()
     await cell.stop()
     assert 500_000 < held() <= 1_000_000
     keys = {file.name[:24] for file in cell.stripe_files()}
@@ -158,8 +158,11 @@ async def test_dormant_objects_are_served_and_overwritten_first(rig, origin, mon
     for path in list(objects)[:4]:
         await cell.get(path)
     monkeypatch.setattr(store_module, "INDEXED_AT_START", 0)
+    listed, scan = [], Folder.scan
+    monkeypatch.setattr(Folder, "scan", lambda folder, shelf: listed.append(shelf) or scan(folder, shelf))
     await cell.restart()
     assert (await cell.get("/0")).hit
+    await until(lambda: len(listed) == len(list(cell.store.glob("objects-v1/??"))))
     for path in list(objects)[4:]:
         await cell.get(path)
     await cell.restart()
