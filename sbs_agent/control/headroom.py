@@ -42,8 +42,7 @@ class Headroom(msgspec.Struct):
     def foresight(self, cells_in_range: float) -> float:
         return 1.0
 
-    @property
-    def misses_until_kept(self) -> float:
+    def misses_until_kept(self, cell: CellState, feedback: Feedback) -> float:
         """The most that a prefetch can save, since a miss that finds room fetches the content anyway."""
         return 1 / (1 - self.overflow + LEAST_ROOM_CHANCE) - MARGIN
 

@@ -37,8 +37,7 @@ class Reserve(Protocol):
     def foresight(self, cells_in_range: float) -> float:
         """The factor on the forecast's horizons."""
 
-    @property
-    def misses_until_kept(self) -> float: ...
+    def misses_until_kept(self, cell: CellState, feedback: Feedback) -> Floats | float: ...
 
     def learn(
         self, cell: CellState, feedback: Feedback, discard: Floats, prefetch: Floats, unit: float
@@ -63,14 +62,15 @@ class OffloadPlanner:
         return reach * MEAN_AHEAD / unit, reach * X_AHEAD / unit
 
     def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
-        state, space, most_hits = self._state, cell.capacity, math.inf
+        state, space = self._state, cell.capacity
+        most_hits: Floats | float = math.inf
         state.ledger.earn(cell, feedback)
         if feedback.reported and feedback.missed is not None:
             state.usefulness.learn(feedback, feedback.missed)
         self._correct_levels(cell.rate)
         if self._reserve:
             space *= 1 - self._reserve.share
-            most_hits = self._reserve.misses_until_kept
+            most_hits = self._reserve.misses_until_kept(cell, feedback)
         discard, prefetch = self._fill_disk(cell, space, most_hits)
         planned, affordable = prefetch, state.ledger.affordable(cell.price)
         if affordable < math.inf and float(planned @ cell.size) > affordable:
@@ -89,7 +89,7 @@ class OffloadPlanner:
         if due or fill is not self._uncorrected_fill:
             self._fill, self._uncorrected_fill = usefulness.correct(fill, levels.steady_column), fill
 
-    def _fill_disk(self, cell: CellState, space: float, most_hits: float) -> tuple[Floats, Floats]:
+    def _fill_disk(self, cell: CellState, space: float, most_hits: Floats | float) -> tuple[Floats, Floats]:
         """Use `space` bytes, crediting a prefetched byte with at most `most_hits`."""
         levels, forecast, held, size = self._levels, cell.forecast, cell.held, cell.size
         price, x = cell.price, np.maximum(forecast.x, LEAST_SHARE)
@@ -110,7 +110,7 @@ class OffloadPlanner:
             by_law = self._keep.take(index - step * levels.width, mode="clip")
             return np.asarray(np.minimum(held, holdable(by_law)))
 
-        if most_hits <= price:  # No prefetch can pay, as in most cells that keep their misses.
+        if np.max(most_hits) <= price:  # No prefetch can pay, as in most cells that keep their misses.
             self._state.step, target = _fit(kept, self._state.step, space, size)
             return enforce(cell, held - target, np.zeros(len(x)), x)
         hits = np.minimum(STAY * (forecast.evidence - CAUTION * np.sqrt(forecast.evidence)), most_hits)

@@ -49,10 +49,15 @@ class Window(msgspec.Struct):
     def foresight(self, cells_in_range: float) -> float:
         return min(FORESIGHT * math.sqrt(cells_in_range), 1.0)
 
-    @property
-    def misses_until_kept(self) -> float:
+    def misses_until_kept(self, cell: CellState, feedback: Feedback) -> Floats | float:
         """The most that a prefetch can save, since a miss that lasts until a tick does as well."""
-        return max(PREFETCH_CREDIT / max(self.survival, LEAST_SURVIVAL), 1.0)
+        usual = max(PREFETCH_CREDIT / max(self.survival, LEAST_SURVIVAL), 1.0)
+        # A content that is missed often and never lasts, as before a regular scan, has its own count.
+        missed = feedback.heard if feedback.missed is None else feedback.missed
+        starved = (missed > SLACK) & (cell.held <= SLACK)
+        if not starved.any():
+            return usual
+        return np.maximum(PREFETCH_CREDIT * cell.forecast.evidence * starved, usual)
 
     def learn(
         self, cell: CellState, feedback: Feedback, discard: Floats, prefetch: Floats, unit: float

@@ -1,6 +1,7 @@
 """Origins, cells and gateways in the test's own event loop, on real loopback sockets."""
 
 import asyncio
+import inspect
 import subprocess
 import time
 from contextlib import AsyncExitStack, suppress
@@ -212,7 +213,7 @@ class Wire:
 async def until(condition):
     """Poll for what has no event to wait on, and return it."""
     deadline = time.monotonic() + PATIENCE
-    while not (result := condition()):
+    while not (result := await condition() if inspect.iscoroutinefunction(condition) else condition()):
         assert time.monotonic() < deadline, "the condition never came true"
         await asyncio.sleep(0.005)
     return result

@@ -46,12 +46,13 @@ async def test_every_cell_in_range_hears_of_a_request_whichever_serves_it(rig, o
     for _ in range(3):
         await gateway.get("/a", SBS_Cells="a,b,c")
 
-    def heard():
+    async def all_heard():
         for cell in cells.values():
             await cell.decide()
-        return [cell.running.agent.status()["counters"]["requests"] for cell in cells.values()]
+        heard = [cell.running.agent.status()["counters"]["requests"] for cell in cells.values()]
+        return heard == [4, 3, 3, 0]
 
-    await until(lambda: heard() == [4, 3, 3, 0])
+    await until(all_heard)
     assert origin.sent == SIZE
 
 
