@@ -97,7 +97,8 @@ def solve_command(
         tables = solve(settings, jobs=jobs, scheduler=scheduler, progress=progress)
         seconds = time.perf_counter() - start
     tables.save(output)
-    objective, (reason, chosen) = tables.header.objective, why_objective(config)
+    objective = tables.header.objective
+    (reason, chosen) = why_objective(config)
     if not chosen:
         console.warn(f"these are `paper` tables, since {reason}. To save backhaul, give `coverage`")
     if as_json:
@@ -138,7 +139,8 @@ def inspect_command(
     tables = Tables.load(file)
     if plot:
         _check_output(plot, file)
-        kind, picture = plot.suffix.lower().lstrip("."), io.BytesIO()
+        kind = plot.suffix.lower().lstrip(".")
+        picture = io.BytesIO()
         if kind not in _PLOT_FORMATS:
             raise InputError(f"--plot must name a .png, .svg or .pdf file, not {plot}")
         policy_figure(tables).savefig(picture, format=kind, dpi=130)

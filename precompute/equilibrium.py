@@ -64,10 +64,13 @@ def find_equilibrium(game: Game, tolerance: float, max_iterations: int) -> Equil
     """Iterate until every game is within `tolerance`, or give up; the caller checks which."""
     field = game.empty_field()
     response = game.respond(field, None)
-    iterations, unsettled = np.zeros(len(field), np.intp), np.ones(len(field), bool)
-    step, residual = np.ones(len(field)), None
+    iterations = np.zeros(len(field), np.intp)
+    unsettled = np.ones(len(field), bool)
+    step = np.ones(len(field))
+    residual = None
     while True:
-        outcome, deviation = game.play(response), None
+        outcome = game.play(response)
+        deviation = None
         iterations += unsettled
         count = iterations.max()
         # A check costs more than an iteration, so a game that takes long is checked less often.
@@ -77,7 +80,8 @@ def find_equilibrium(game: Game, tolerance: float, max_iterations: int) -> Equil
             unsettled = ~(exploitability <= tolerance)
             if not unsettled.any() or count == max_iterations:
                 return Equilibrium(field, response, outcome, iterations, exploitability)
-        previous, residual = residual, outcome.field - field
+        previous = residual
+        residual = outcome.field - field
         if previous is not None:
             step = _next_step(step, previous, residual, count)
         # A settled game keeps its field, so its result does not depend on the rest of the batch.

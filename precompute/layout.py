@@ -42,7 +42,8 @@ class Geometry:
 
     def rates(self, seed: int) -> Floats:
         """One draw of users and fading: each cell's mean rate over the spots nearest to it, else NaN."""
-        rng, nearest = np.random.default_rng(seed), self.links.cell[self.links.serving]
+        rng = np.random.default_rng(seed)
+        nearest = self.links.cell[self.links.serving]
         occupied = rng.poisson(self.radio.user_density * self.spot_area, len(nearest)) > 0
         sums = np.bincount(
             nearest, draw_rates(self.radio, self.links, nearest[occupied], rng), len(self.sites)
@@ -97,7 +98,8 @@ def scatter(cells: int, radio: Radio, seed: int) -> Layout:
     _check_count(cells)
     if cells < (least := 4 * radio.cells_in_range / math.pi):
         raise InputError(f"at this density and radius a network needs {math.ceil(least):,} `cells` or more")
-    rng, side = np.random.default_rng(seed), math.sqrt(cells / radio.cell_density)
+    rng = np.random.default_rng(seed)
+    side = math.sqrt(cells / radio.cell_density)
     sites = side * rng.random((cells, 2))
     spots, area = _spread(sites, np.broadcast_to(np.eye(2), (cells, 2, 2)), radio.radius, rng, side)
     return _covering(Geometry(radio, sites, Links.between(spots, sites, radio.radius, side), area, side))
@@ -111,7 +113,8 @@ def around_sites(
     latitude, longitude = np.radians(degrees).T
     east = np.column_stack([-np.sin(longitude), np.cos(longitude), np.zeros(len(degrees))])
     up = np.column_stack([np.cos(latitude) * east[:, 1], -np.cos(latitude) * east[:, 0], np.sin(latitude)])
-    sites, planes = EARTH_RADIUS * up, np.stack([east, np.cross(up, east)], axis=1)
+    sites = EARTH_RADIUS * up
+    planes = np.stack([east, np.cross(up, east)], axis=1)
     spots, area = _spread(sites, planes, radio.radius, np.random.default_rng(0))
     middle = np.argmax(up @ up.mean(axis=0))
     on_map = (sites - sites[middle]) @ planes[middle].T

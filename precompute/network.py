@@ -48,7 +48,8 @@ class Links:
 
 def draw_rates(radio: Radio, links: Links, awake: Indices, rng: np.random.Generator) -> Floats:
     """The rate on each serving link, for one draw of fading and beams. The cells in `awake` interfere."""
-    count, serving = len(links.user), links.serving
+    count = len(links.user)
+    serving = links.serving
     power = radio.antennas * rng.exponential(size=count)
     power *= np.maximum(links.distance, 1) ** -radio.path_loss_exponent
     interferes = np.isin(links.cell, awake) & (rng.random(count) < radio.antennas**-0.5)
@@ -60,7 +61,9 @@ def draw_rates(radio: Radio, links: Links, awake: Indices, rng: np.random.Genera
 
 def simulate_rates(radio: Radio, users: int, seed: int) -> Floats:
     """The rates of this many users of Poisson networks. A user with no cell in range has rate 0."""
-    rng, drops, missing = np.random.default_rng(seed), [np.zeros(0)], users
+    rng = np.random.default_rng(seed)
+    drops = [np.zeros(0)]
+    missing = users
     density = radio.cell_density + radio.user_density * (1 + radio.cells_in_range)
     area = max(_POINTS_PER_DROP / density, (_LEAST_SIDE * radio.radius) ** 2)
     if density * max(area, users / radio.user_density / 100) > _MAX_POINTS:
@@ -71,7 +74,8 @@ def simulate_rates(radio: Radio, users: int, seed: int) -> Floats:
             side * rng.random((rng.poisson(mean * area), 2))
             for mean in (radio.user_density, radio.cell_density)
         )
-        links, rates = Links.between(people, cells, radio.radius, side), np.zeros(len(people))
+        links = Links.between(people, cells, radio.radius, side)
+        rates = np.zeros(len(people))
         if len(serving := links.serving):
             rates[links.user[serving]] = draw_rates(radio, links, links.cell[serving], rng)
         drops.append(rates[:missing])

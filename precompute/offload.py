@@ -53,7 +53,8 @@ class OffloadGame:
         # Each round carries the edge of the hold band at least one node further.
         for _ in range(4 * len(self.q) + 50):
             download = self._improve(value, price)
-            previous, value = value, self._solve(download, holding + price * self._barrier(download))
+            previous = value
+            value = self._solve(download, holding + price * self._barrier(download))
             if np.abs(value - previous).max() <= 1e-7 * np.abs(value).max():
                 break
         cost = self.config.death_rate * (self._births * value).sum()
@@ -61,7 +62,8 @@ class OffloadGame:
 
     def play(self, response: Response) -> Outcome:
         """Solve the stationary Fokker-Planck equation."""
-        config, download = self.config, response.download[0]
+        config = self.config
+        download = response.download[0]
         density = np.maximum(self._solve(download, config.death_rate * self._births, transpose=True), 0.0)
         neighbours = self._others @ np.arange(len(self._others))
         overlap = neighbours * (density * np.maximum(download, 0)).sum() / config.equally_popular
@@ -80,7 +82,8 @@ class OffloadGame:
 
     def _costs(self, field: Floats) -> tuple[Floats, Floats]:
         """The barrier's price over x, and the storage and miss cost over (x, Q)."""
-        held, overlap = np.diff(field[:-1], prepend=0.0), field[-1]
+        held = np.diff(field[:-1], prepend=0.0)
+        overlap = field[-1]
         # Horner's rule for the law of S. Its mass beyond S = 1 causes no miss, so it is cut off.
         nearby = np.zeros(len(held))
         for share in self._others[::-1]:
@@ -94,7 +97,8 @@ class OffloadGame:
         return np.asarray(-np.log1p(-np.maximum(download, 0) / self.config.backhaul))
 
     def _improve(self, value: Floats, price: Floats) -> Floats:
-        backhaul, discard_rate = self.config.backhaul, self.config.discard_rate
+        backhaul = self.config.backhaul
+        discard_rate = self.config.discard_rate
         slope = np.diff(value, axis=1) / self.q[1]
         download, gain = np.zeros((2, *value.shape))
         download[:, 1:] = np.minimum(download_rate(backhaul, price, slope), backhaul * BARRIER_MARGIN)
@@ -124,7 +128,8 @@ class OffloadGame:
         width, levels = download.shape
         down, up = (jumps.T.ravel() for jumps in storage_jumps(-download, self.q[1]))
         bands = self._popularity_bands.copy(order="F")
-        bands[width], bands[3 * width] = -down, -up
+        bands[width] = -down
+        bands[3 * width] = -up
         bands[2 * width] += down + up
         factors, pivots, _ = lapack.dgbtrf(bands, width, width, overwrite_ab=True)
         solution, _ = lapack.dgbtrs(factors, width, width, source.T.ravel(), pivots, trans=int(not transpose))

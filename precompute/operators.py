@@ -16,7 +16,8 @@ def popularity_generator(x: Floats, mean: float, reversion: float, volatility: f
     """The generator of dx = r (mu - x) dt + eta dW on the nodes `x`, reflected at both ends."""
     gaps = np.diff(x)
     widths = np.concatenate([gaps[:1], (gaps[:-1] + gaps[1:]) / 2, gaps[-1:]])
-    drift, diffusion = reversion * (mean - x), volatility**2 / (2 * widths)
+    drift = reversion * (mean - x)
+    diffusion = volatility**2 / (2 * widths)
     up = (np.maximum(drift, 0) + diffusion)[:-1] / gaps
     down = (np.maximum(-drift, 0) + diffusion)[1:] / gaps
     jumps = np.diag(up, 1) + np.diag(down, -1)

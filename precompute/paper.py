@@ -90,7 +90,8 @@ class PaperGame:
 
     def play(self, response: Response) -> Outcome:
         """Solve the Fokker-Planck equation forward in time."""
-        config, download = self.config, response.download
+        config = self.config
+        download = response.download
         density = np.empty_like(response.value)
         density[0] = self._initial
         downloaded, barrier = np.empty((2, *download.shape[:3]))
@@ -132,7 +133,8 @@ class PaperGame:
         Proposition 1 is applied once to the slope between each node and the next. The resulting drift
         says which of the two may use it. Above Q = C the slope is 0, because discarding stops.
         """
-        backhaul, e = self.config.backhaul, self.config.discard_rate
+        backhaul = self.config.backhaul
+        e = self.config.discard_rate
         slope = np.empty_like(value)
         np.subtract(value.ravel()[1:], value.ravel()[:-1], out=slope.ravel()[:-1])
         slope[..., -1] = 0.0
@@ -151,7 +153,8 @@ class PaperGame:
         return least, chosen
 
     def _initial_q(self) -> Floats:
-        mean, sd = self.config.initial_q.mean, self.config.initial_q.sd
+        mean = self.config.initial_q.mean
+        sd = self.config.initial_q.sd
         if sd < 0.6 * self.q[1]:  # Too narrow to sample at the nodes without moving its mean.
             return point_mass(self.q, mean)
         weights = np.exp(-0.5 * ((self.q - mean) / sd) ** 2)

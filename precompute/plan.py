@@ -42,7 +42,8 @@ def write_plan(layout: Layout, folder: Path) -> tuple[Fleet, Tables]:
             longitude=longitude,
         )
         sites.append(site)
-    fleet, tables = Fleet(path, tuple(sites)), Draft(layout).make_solvable()
+    fleet = Fleet(path, tuple(sites))
+    tables = Draft(layout).make_solvable()
     tables.save(fleet.tables_path)
     fleet.save()
     return fleet, tables

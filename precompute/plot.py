@@ -16,7 +16,8 @@ MAX_PANELS = 4
 
 def policy_figure(tables: Tables) -> "Figure":
     """Draw p*(x, Q) of up to four games spread over the file; under `paper`, halfway to the horizon."""
-    header, moment = tables.header, len(tables.t) // 2
+    header = tables.header
+    moment = len(tables.t) // 2
     games = np.unique(np.linspace(0, len(header.games) - 1, MAX_PANELS + 2).round().astype(int)[1:-1])
     if header.listed:
         games[0] = 0

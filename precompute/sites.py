@@ -81,7 +81,8 @@ def _spot(row: _Row) -> tuple[float, float]:
 
 
 def _features(content: str) -> list[_Row]:
-    file, rows = msgspec.json.decode(content, type=_GeoJson), []
+    file = msgspec.json.decode(content, type=_GeoJson)
+    rows = []
     for number, feature in enumerate(file.features if file.features is not None else [file], 1):
         match feature.geometry:
             case {"type": "Point", "coordinates": [int() | float() as east, int() | float() as north, *_]}:

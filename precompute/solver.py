@@ -75,7 +75,8 @@ def solve_game(config: Config, id: ContentId) -> Solution:
     game, equilibrium, (summary,) = _settle(config, [content])
     t, p_star, v_q, overlap = game.tabulate(equilibrium, len(game.t))
     shape = p_star.shape[1:]
-    density, value = equilibrium.outcome.density.reshape(shape), equilibrium.response.value.reshape(shape)
+    density = equilibrium.outcome.density.reshape(shape)
+    value = equilibrium.response.value.reshape(shape)
     return Solution(summary, t, game.x, game.q, density, value, v_q[0], p_star[0], overlap[0])
 
 
@@ -87,7 +88,8 @@ class _Part:
 
 
 def _batches(config: Config) -> Iterator[tuple[Config, list[Content]]]:
-    games, size = config.games(), 1
+    games = config.games()
+    size = 1
     if isinstance(config, PaperConfig):
         steps = time_steps(config)
         _check_file_size(config, len(games), min(steps + 1, SAVED_TIMES))
@@ -135,7 +137,8 @@ def _settle(
         final_q = None
         if isinstance(config, PaperConfig):
             final_q = content.storage * float(equilibrium.outcome.density[-1, n].sum(axis=0) @ game.q)
-        cost, iterations = float(equilibrium.outcome.cost[n]), int(equilibrium.iterations[n])
+        cost = float(equilibrium.outcome.cost[n])
+        iterations = int(equilibrium.iterations[n])
         summaries.append(
             GameSummary(
                 content.id,

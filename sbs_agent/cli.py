@@ -144,7 +144,8 @@ def feed(
     if from_end and not follow:
         raise InputError("--from-end needs --follow")
     columns = feeds.Columns(time_column, content_column, client_column, size_column)
-    skipped, sent = Announced() if follow else feeds.Skipped(), 0
+    skipped = Announced() if follow else feeds.Skipped()
+    sent = 0
     patience: dict[str, Any] = {"retries": None, "on_resend": announce_silence} if follow else {}
     with Client(endpoint, timeout=timeout, key=key, server_key=server_key, **patience) as client:
         try:

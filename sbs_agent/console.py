@@ -146,7 +146,8 @@ def progress_bar(label: str, *, pulsing: bool = False) -> Iterator[Progress]:
     )
     with bar:
         task = bar.add_task(label, total=None)
-        next_draw, next_line = 0.0, time.monotonic() + _LINE_SECONDS
+        next_draw = 0.0
+        next_line = time.monotonic() + _LINE_SECONDS
 
         def advance(done: int, total: int) -> None:
             nonlocal next_draw, next_line

@@ -20,7 +20,8 @@ def render(package: str, template: str, **values: Any) -> str:
 def on_map(east: Sequence[float], north: Sequence[float]) -> list[tuple[float, float]]:
     """Points on a plane, fitted into the square of a page's map with north up."""
     span = max(max(east) - min(east), max(north) - min(north)) or math.inf
-    scale, middle = (MAP_SIZE - 2 * MAP_MARGIN) / span, MAP_SIZE / 2
+    scale = (MAP_SIZE - 2 * MAP_MARGIN) / span
+    middle = MAP_SIZE / 2
     x, y = (max(east) + min(east)) / 2, (max(north) + min(north)) / 2
     return [
         (round(middle + scale * (e - x), 2), round(middle - scale * (n - y), 2))

@@ -32,7 +32,8 @@ class Decoder:
         self._decoder = codecs.getincrementaldecoder(encoding or "utf-8-sig")(
             "replace" if encoding else "strict"
         )
-        self._name, self._warn = name, warn
+        self._name = name
+        self._warn = warn
 
     def decode(self, data: bytes, final: bool = False) -> str:
         state = self._decoder.getstate()

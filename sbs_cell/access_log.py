@@ -24,7 +24,8 @@ class AccessLog:
     """
 
     def __init__(self, path: Path, monitor: Monitor) -> None:
-        self._path, self._monitor = path, monitor
+        self._path = path
+        self._monitor = monitor
         self._lines: list[str] = []
         self._writing: asyncio.Task[None] | None = None
         try:
@@ -51,7 +52,8 @@ class AccessLog:
     async def _write_soon(self) -> None:
         while self._lines:
             await asyncio.sleep(FLUSH_SECONDS)
-            lines, self._lines = self._lines, []
+            lines = self._lines
+            self._lines = []
             try:
                 await asyncio.to_thread(self._append, lines)
             except OSError as error:

@@ -32,7 +32,8 @@ def outline(entry: Entry, request: Request, boundary: str) -> Outline:
     """`boundary` parts the ranges of a multipart reply."""
     if rules.not_modified(entry, request):
         return Outline(304, fields.without(entry.fields, _OF_THE_BODY), [])
-    length, head = entry.length, list(entry.fields)
+    length = entry.length
+    head = list(entry.fields)
     if length is None:
         return Outline(entry.status, head, None if request.method == "GET" else [])
     if entry.status == 200 and "Accept-Ranges" not in entry.headers:
@@ -44,13 +45,15 @@ def outline(entry: Entry, request: Request, boundary: str) -> Outline:
     status: int = entry.status
     parts: list[bytes | Span] = [(0, length)] if length else []
     if len(spans) == 1:
-        status, parts = 206, [spans[0]]
+        status = 206
+        parts = [spans[0]]
         head = [
             *fields.without(head, rules.OF_THE_PART),
             ("Content-Range", ranges.content_range(spans[0], length)),
         ]
     elif spans and _can_part(entry, spans):
-        status, parts = 206, ranges.multipart(spans, length, entry.headers.get("Content-Type"), boundary)
+        status = 206
+        parts = ranges.multipart(spans, length, entry.headers.get("Content-Type"), boundary)
         head = fields.without(head, rules.OF_THE_PART | {"content-type"})
         head.append(("Content-Type", f"multipart/byteranges; boundary={boundary}"))
     size = sum(len(part) if isinstance(part, bytes) else part[1] - part[0] for part in parts)

@@ -31,9 +31,12 @@ class Cell:
     def __init__(
         self, name: str, store: Store, origin: Origin, purge_token: str | None, monitor: Monitor
     ) -> None:
-        self.name, self.offset = name, store.disk.offset
+        self.name = name
+        self.offset = store.disk.offset
         self.downloads = Downloads(store, origin, monitor)
-        self._store, self._origin, self._purge_token = store, origin, purge_token
+        self._store = store
+        self._origin = origin
+        self._purge_token = purge_token
         self._inquiries = Inquiries(store, origin, self.downloads)
         self._heard: Recent[object, tuple[Entry, int]] = Recent(MOST_PREFETCHABLE)
 
@@ -64,10 +67,12 @@ class Cell:
         return Reply(Head(response.status, fields.pairs(response.headers), invalidated=changed), body)
 
     async def read(self, request: Request, order: Order) -> Body:
-        entry, chunk = order.entry, order.chunk
+        entry = order.entry
+        chunk = order.chunk
         if order.count:
             self._hear(order)
-        followers, transfers = Chain(), []
+        followers = Chain()
+        transfers = []
         parts: list[tuple[int, Piece | Body]] = []
 
         def fetch(stripes: int, span: Span) -> None:
@@ -78,7 +83,8 @@ class Cell:
                     parts.append((part[0], follower))
 
         try:
-            held, base = self._store.stripes(entry, chunk), chunk * CHUNK_BYTES
+            held = self._store.stripes(entry, chunk)
+            base = chunk * CHUNK_BYTES
             wanted = [(entry.stripes(chunk, span), span) for span in order.spans]
             for stripes, span in wanted:  # Before the disk is read, in which time a transfer could end.
                 if stripes & ~held:
@@ -138,7 +144,8 @@ class Cell:
         return fetched
 
     def _hear(self, order: Order) -> None:
-        entry, chunk = order.entry, order.chunk
+        entry = order.entry
+        chunk = order.chunk
         content = entry.content(chunk)
         self._store.disk.hear(content, entry.cut(chunk), order.count, order.missed, order.shared)
         if entry.divisible and entry.selecting is not None:

@@ -152,7 +152,8 @@ def purge(
     as_json: JsonFlag = False,
 ) -> None:
     """Remove a URL from every cell. The exit status is 1 if any cell could not be reached."""
-    known, target = Fleet.load(fleet), target_of(url)
+    known = Fleet.load(fleet)
+    target = target_of(url)
     if target is None:
         raise InputError(f"give a URL, or a path that starts with /, not {url[:80]!r}")
 

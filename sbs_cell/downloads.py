@@ -43,7 +43,9 @@ class Backhaul:
 
 class Downloads:
     def __init__(self, store: Store, origin: Origin, monitor: Monitor) -> None:
-        self._store, self._origin, self._monitor = store, origin, monitor
+        self._store = store
+        self._origin = origin
+        self._monitor = monitor
         self._by_target: dict[str, list[Transfer]] = {}
         self.backhaul = Backhaul()
 
@@ -67,7 +69,8 @@ class Downloads:
         self, request: Request, entry: Entry, chunk: int, span: Span, prefetched: bool = False
     ) -> list[tuple[Transfer, Span]]:
         """The transfers that bring a span, each with its part. New ones start for what none is bringing."""
-        found, lacking = [], entry.stripes(chunk, span)
+        found = []
+        lacking = entry.stripes(chunk, span)
         for transfer in self.of(entry.target):
             shared = max(transfer.floor, span[0]), min(transfer.end or 0, span[1])
             if transfer.entry.version != entry.version or shared[0] >= shared[1]:
@@ -118,7 +121,9 @@ class Downloads:
         return body
 
     async def _keep(self, prefetched: bool, transfer: Transfer, start: int, data: bytes) -> bool:
-        entry, chunk, kept = transfer.entry, start // CHUNK_BYTES, False
+        entry = transfer.entry
+        chunk = start // CHUNK_BYTES
+        kept = False
         if data and entry.length is None:
             cut = Cut.of(len(data), turn_of(entry.key), divisible=False)
             self._store.disk.hear(entry.content(chunk), cut, 1.0, 1.0)  # The front could not say how much.

@@ -71,12 +71,14 @@ class Entry(msgspec.Struct, frozen=True, dict=True):
 
     def stripes(self, chunk: int, span: Span) -> int:
         """The stripes of a chunk that hold a span, which lies within it."""
-        base, stripe = chunk * CHUNK_BYTES, self.cut(chunk).stripe
+        base = chunk * CHUNK_BYTES
+        stripe = self.cut(chunk).stripe
         return (2 << (span[1] - 1 - base) // stripe) - (1 << (span[0] - base) // stripe)
 
     def spans(self, chunk: int, stripes: int, within: Span | None = None) -> list[Span]:
         """The runs of bytes that these stripes are, in order, and clipped to a span."""
-        base, cut = chunk * CHUNK_BYTES, self.cut(chunk)
+        base = chunk * CHUNK_BYTES
+        cut = self.cut(chunk)
         low, high = within or (base, base + cut.size)
         return [
             (max(base + first * cut.stripe, low), min(base + end * cut.stripe, high))

@@ -61,7 +61,8 @@ class StripeFile:
 
     def split(self, data: bytes) -> Iterator[tuple[int, bytes, memoryview]]:
         """Each stripe's number, checksum and bytes."""
-        view, place = memoryview(data), self.place(0)
+        view = memoryview(data)
+        place = self.place(0)
         for rank, stripe in enumerate(numbers(self.stripes)):
             end = place + self.cut.bytes_in(1 << stripe)
             yield stripe, data[_CRC_BYTES * rank : _CRC_BYTES * (rank + 1)], view[place:end]
@@ -82,7 +83,8 @@ class Folder:
     """`origin` is saved with each entry: a store moved to another origin serves nothing of the old."""
 
     def __init__(self, store: Path, origin: str) -> None:
-        self._root, self._origin = store / f"objects-v{FORMAT_VERSION}", origin
+        self._root = store / f"objects-v{FORMAT_VERSION}"
+        self._origin = origin
         if others := sorted(path.name for path in store.glob("objects-v*") if path != self._root):
             raise InputError(
                 f"{store} holds {others[0]}, and this release reads version {FORMAT_VERSION} of the store"
@@ -110,7 +112,8 @@ class Folder:
     def read_entries(self, key: str) -> list[Entry]:
         """The variants of a target, or none if their file is spoilt."""
         data = self._path(f"{key}.entry").read_bytes()
-        checksum, packed = data[:_CRC_BYTES], data[_CRC_BYTES:]
+        checksum = data[:_CRC_BYTES]
+        packed = data[_CRC_BYTES:]
         if zlib.crc32(packed).to_bytes(_CRC_BYTES) == checksum:
             with suppress(msgspec.DecodeError):
                 file = msgspec.msgpack.decode(packed, type=_EntryFile)
@@ -150,7 +153,8 @@ class Folder:
         self._path(name).unlink(missing_ok=True)
 
     def _write(self, name: str, parts: list[Piece]) -> None:
-        path, draft = self._path(name), self._root / _DRAFT
+        path = self._path(name)
+        draft = self._root / _DRAFT
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             draft.write_bytes(b"".join(parts))

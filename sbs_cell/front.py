@@ -45,7 +45,8 @@ class Front:
     """`cells` are all that it may use. A request names those in range, or has them all."""
 
     def __init__(self, name: str, cells: Sequence[Source]) -> None:
-        self._name, self._cells = pseudonym(name), cells
+        self._name = pseudonym(name)
+        self._cells = cells
         self._alone = cells[0] if len(cells) == 1 and isinstance(cells[0], Cell) else None
         self._boundary = secrets.token_hex(16)
         # When each target last changed, since a cell that was down at the time has not heard.
@@ -113,14 +114,17 @@ class Front:
         return await self._try(Reach(request, in_range, self._cells), refetch)
 
     async def _try(self, reach: Reach, refetch: bool) -> Answer:
-        request, entry = reach.request, await reach.look()
+        request = reach.request
+        entry = await reach.look()
         if entry is None or refetch:
             _check_may_forward(request)
             return await self._from_reply(reach, await reach.ask(refetch, None), "miss")
         if entry.freshness.received < self._invalidated.get(request.target, 0.0):
             entry = rules.invalidated(entry)
-        now, plan = time.time(), outline(entry, request, self._boundary)
-        gap, fresh = first_gap(reach, entry, plan.spans), rules.reusable(entry, request, now)
+        now = time.time()
+        plan = outline(entry, request, self._boundary)
+        gap = first_gap(reach, entry, plan.spans)
+        fresh = rules.reusable(entry, request, now)
         if gap is None and (fresh or self._refreshes_meanwhile(reach, entry, now)):
             return await self._from_entry(
                 reach, entry, plan, f"hit; ttl={int(entry.freshness.remaining(now))}"

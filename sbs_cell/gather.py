@@ -30,7 +30,8 @@ class Cursor:
     """Reads exact amounts from a body whose next byte is that at `position`."""
 
     def __init__(self, body: Body, position: int = 0) -> None:
-        self.body, self.position = body, position
+        self.body = body
+        self.position = position
         self._left: Piece = b""
 
     async def take(self, most: int) -> Piece:
@@ -60,13 +61,15 @@ class Gathering:
     """
 
     def __init__(self, reach: Reach, entry: Entry, parts: Sequence[bytes | Span], lead: Reply | None) -> None:
-        self._reach, self._entry = reach, entry
+        self._reach = reach
+        self._entry = entry
         self._lead = Cursor(lead.body, lead.head.start) if lead else None
         self._lead_end = (lead.head.end or 0) if lead else 0
         self._open: dict[Source, Cursor] = {}
         self._cut_off: set[Source] = set()  # From the origin. They still send what they hold.
         self._current: Source | None = None
-        self._opens_with_text, self._begun = len(parts) > 1, False
+        self._opens_with_text = len(parts) > 1
+        self._begun = False
         self._pieces = self._all_pieces(parts)
 
     async def start(self) -> list[Piece]:
@@ -99,11 +102,13 @@ class Gathering:
 
     async def _chunk_pieces(self, chunk: int, start: int, end: int) -> AsyncIterator[Piece]:
         """After a failure, what is left of the span is shared out anew."""
-        retries, failed = MOST_RETRIES + len(self._reach.cells), False
+        retries = MOST_RETRIES + len(self._reach.cells)
+        failed = False
         while start < end:
             try:
                 for cursor, length, cell in await self._plan(chunk, start, end, tell=not failed):
-                    self._current, stop = cell, start + length
+                    self._current = cell
+                    stop = start + length
                     while cursor is self._lead and cursor.position < start:
                         await cursor.take(start - cursor.position)
                     while start < stop:
@@ -112,7 +117,8 @@ class Gathering:
                         retries = max(retries, MOST_RETRIES)
                         yield piece
             except FetchError as error:
-                retries, failed = retries - 1, True
+                retries = retries - 1
+                failed = True
                 if retries < 0 or isinstance(error, ChangedError) or error.status != 502:
                     raise
                 await self._recover(error)
@@ -122,8 +128,10 @@ class Gathering:
         self, chunk: int, start: int, end: int, tell: bool
     ) -> list[tuple[Cursor, int, Source | None]]:
         """Give every cell its order, and return whom to read from and how much, in turn."""
-        entry, cells = self._entry, self._reach.cells
-        cut, held = entry.cut(chunk), self._reach.held(entry, chunk)
+        entry = self._entry
+        cells = self._reach.cells
+        cut = entry.cut(chunk)
+        held = self._reach.held(entry, chunk)
         anywhere = reduce(or_, held, 0)
         led = self._lead_to(start, end) or start
         rest = entry.stripes(chunk, (led, end)) if led < end else 0
@@ -147,7 +155,8 @@ class Gathering:
         ]
 
     def _share_out(self, chunk: int, wanted: int, held: list[int]) -> list[int]:
-        cells, cut = self._reach.cells, self._entry.cut(chunk)
+        cells = self._reach.cells
+        cut = self._entry.cut(chunk)
         if len(cells) == 1:
             return [wanted]
         shares = assign(cut, wanted, [cell.offset for cell in cells], held)

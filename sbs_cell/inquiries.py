@@ -36,7 +36,9 @@ class _Inquiry:
 
 class Inquiries:
     def __init__(self, store: Store, origin: Origin, downloads: Downloads) -> None:
-        self._store, self._origin, self._downloads = store, origin, downloads
+        self._store = store
+        self._origin = origin
+        self._downloads = downloads
         self._open: dict[str, list[_Inquiry]] = {}
         self._uncached: Recent[str, None] = Recent(MOST_UNCACHED)
         self._most_whole = min(MOST_FOR_A_RANGE, store.disk.capacity / 2)
@@ -91,7 +93,8 @@ class Inquiries:
 
     async def _inquire(self, inquiry: _Inquiry, question: Question) -> Reply:
         """If our own conditions or range make a reply useless, ask again without them."""
-        request, stored = inquiry.request, inquiry.stored
+        request = inquiry.request
+        stored = inquiry.stored
         conditions = rules.validators(stored) if stored and stored.version == question.validate else []
         probe = None if request.target in self._uncached else _probe(request, question.share)
         while True:
@@ -107,9 +110,11 @@ class Inquiries:
             try:
                 if stored and conditions and rules.confirms(stored, request, response):
                     body.close()
-                    reply, conditions = await self._freshen(inquiry, stored, response), []
+                    reply = await self._freshen(inquiry, stored, response)
+                    conditions = []
                 else:
-                    reply, probe = await self._take(inquiry, response, body, probed=bool(probe)), None
+                    reply = await self._take(inquiry, response, body, probed=bool(probe))
+                    probe = None
             finally:
                 if not reply:
                     body.close()
@@ -129,7 +134,8 @@ class Inquiries:
 
     async def _take(self, inquiry: _Inquiry, response: Response, body: Body, probed: bool) -> Reply | None:
         """Make an entry of a reply, or pass it on. None if it answers our probe and not the user."""
-        request, status = inquiry.request, response.status
+        request = inquiry.request
+        status = response.status
         ranged = "Range" in request.headers and not inquiry.wants_whole
         entry, part = rules.describe(request, response, probed or ranged, secrets.token_hex())
         whole = part == (0, entry.length)

@@ -42,8 +42,11 @@ class Mending:
     """
 
     def __init__(self, answer: Answer, again: Callable[[], Awaitable[Answer]]) -> None:
-        self._first, self._body, self._again = answer, answer.body, again
-        self._sent, self._mends = 0, 0
+        self._first = answer
+        self._body = answer.body
+        self._again = again
+        self._sent = 0
+        self._mends = 0
         self._digest = None if answer.versioned else hashlib.sha256()
         self._undigested: Piece = b""  # A reply of one piece is never hashed.
 
@@ -76,9 +79,12 @@ class Mending:
         lengths = {answer.length, self._first.length} - {None}
         if answer.identity != self._first.identity or len(lengths) > 1:
             raise ChangedError("the object changed while it was being sent")
-        digest, skipped, piece = hashlib.sha256(), 0, memoryview(b"")
+        digest = hashlib.sha256()
+        skipped = 0
+        piece = memoryview(b"")
         while skipped < self._sent and (piece := memoryview(await answer.body.read())):
-            known, piece = piece[: self._sent - skipped], piece[self._sent - skipped :]
+            known = piece[: self._sent - skipped]
+            piece = piece[self._sent - skipped :]
             digest.update(known)
             skipped += len(known)
         if self._digest:

@@ -85,7 +85,8 @@ class Upload(aiohttp.Payload):
 
     def __init__(self, body: Body) -> None:
         super().__init__(body)
-        self._body, self._started = body, False
+        self._body = body
+        self._started = False
 
     def decode(self, encoding: str = "utf-8", errors: str = "strict") -> str:
         raise TypeError("an upload is a stream")
@@ -100,7 +101,8 @@ class Upload(aiohttp.Payload):
 
 class OriginBody:
     def __init__(self, response: aiohttp.ClientResponse, monitor: Monitor) -> None:
-        self._response, self._monitor = response, monitor
+        self._response = response
+        self._monitor = monitor
 
     async def read(self) -> bytes:
         try:
@@ -116,7 +118,9 @@ class OriginBody:
 
 class Origin:
     def __init__(self, url: URL, via: str, trusted: Path | None, monitor: Monitor) -> None:
-        self._url, self._via, self._monitor = url, via, monitor
+        self._url = url
+        self._via = via
+        self._monitor = monitor
         self._mark = f"sbs-{secrets.token_hex(6)}"
         self._prefix = url.raw_path.rstrip("/")
         timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS)

@@ -168,12 +168,14 @@ class Disk:
         """The first half of `obey`, in short steps between which the disk may be used."""
         counts: dict[ContentId, int] = {}
         yield from self._whole_stripes(amounts, counts)
-        contents, ages = list(counts), list[int]()
+        contents = list(counts)
+        ages = list[int]()
         for start in range(0, len(contents), STEP):
             holdings = map(self._held.get, contents[start : start + STEP])
             ages += [holding.last_heard if holding else 0 for holding in holdings]
             yield
-        by_age, window = np.argsort(ages, kind="stable"), OrderedDict[ContentId, int]()
+        by_age = np.argsort(ages, kind="stable")
+        window = OrderedDict[ContentId, int]()
         for start in range(0, len(contents), STEP):
             chosen = map(contents.__getitem__, by_age[start : start + STEP].tolist())
             window.update((content, counts[content]) for content in chosen if counts[content])
@@ -183,7 +185,8 @@ class Disk:
 
     def _catch_up(self) -> None:
         """Bring a new window up to date with what its decision has not seen."""
-        window, held = self._window, self._held
+        window = self._window
+        held = self._held
         for content in list(window) if self._changed is None else self._changed:
             if content in window:
                 self._shrink_window(content, max(window[content] - self.stripes(content).bit_count(), 0))

@@ -23,7 +23,8 @@ async def purge(cells: Sequence[Source], target: str, token: str) -> Purged:
 
     Raises `FetchError` if it is wrong.
     """
-    result, turns = Purged(), asyncio.Semaphore(AT_ONCE)
+    result = Purged()
+    turns = asyncio.Semaphore(AT_ONCE)
 
     async def purge_one(cell: Source) -> None:
         async with turns:

@@ -27,7 +27,8 @@ class Reach:
     def __init__(self, request: Request, in_range: Sequence[Source], spares: Iterable[Source] = ()) -> None:
         self.request = request
         self.cells = [cell for cell in in_range if cell.reachable]
-        self._in_range, self._spares = in_range, spares
+        self._in_range = in_range
+        self._spares = spares
         self._holdings: dict[Source, Holding] = {}
 
     async def look(self) -> Entry | None:

@@ -32,7 +32,8 @@ class Links:
 
     def __init__(self, token: str, trusted: Path | None, monitor: Monitor) -> None:
         self._session = client_session(trusted, aiohttp.ClientTimeout(), _refuse_redirects)
-        self._token, self.monitor = token, monitor
+        self._token = token
+        self.monitor = monitor
         self._tasks: set[asyncio.Task[object]] = set()
 
     async def close(self) -> None:
@@ -60,8 +61,11 @@ class RemoteCell:
     """A `Source`. After a failure it is left out, until a look in the background is answered."""
 
     def __init__(self, site: Site, links: Links) -> None:
-        self.name, self.offset, self.reachable = site.name, site.offset, True
-        self.links, self._url = links, URL(site.url)
+        self.name = site.name
+        self.offset = site.offset
+        self.reachable = True
+        self.links = links
+        self._url = URL(site.url)
         self._idle: list[tuple[float, ClientWebSocketResponse]] = []
 
     async def look(self, request: Request) -> Holding | None:
@@ -70,10 +74,8 @@ class RemoteCell:
         return holding and Holding(result.on_our_clock(holding.entry, time.time()), holding.stripes)
 
     async def ask(self, request: Request, question: Question, upload: Body | None = None) -> Reply:
-        exchange, call = (
-            _Exchange(self),
-            replace(_about("ask", request), question=question, uploads=bool(upload)),
-        )
+        exchange = _Exchange(self)
+        call = replace(_about("ask", request), question=question, uploads=bool(upload))
         result = await exchange.call(call, upload)
         if not (head := result.head):
             exchange.close()
@@ -141,7 +143,8 @@ class _Exchange:
     """One call, and then the `Body` that follows its result."""
 
     def __init__(self, cell: RemoteCell) -> None:
-        self._cell, self._patience = cell, PATIENCE
+        self._cell = cell
+        self._patience = PATIENCE
         self._socket: ClientWebSocketResponse | None = None
         self._uploading: asyncio.Task[object] | None = None
         self._left: int | None = None

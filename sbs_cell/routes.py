@@ -22,7 +22,9 @@ T = TypeVar("T")
 
 class Routes:
     def __init__(self, cell: Cell, peer_token: str, meter: RateMeter) -> None:
-        self._cell, self._token, self._meter = cell, peer_token, meter
+        self._cell = cell
+        self._token = peer_token
+        self._meter = meter
         self._open: set[asyncio.Transport] = set()
 
     def close(self) -> None:
@@ -100,7 +102,8 @@ class _Line:
     """One link. Twice a second it tells the front how long the cell has had to wait, if at all."""
 
     def __init__(self, socket: web.WebSocketResponse, meter: RateMeter) -> None:
-        self.socket, self._meter = socket, meter
+        self.socket = socket
+        self._meter = meter
         self._waited = 0.0
         self._waiting_since: float | None = None
         self._beating: asyncio.Task[None] | None = None
@@ -129,7 +132,8 @@ class _Line:
         with suppress(ConnectionError):
             while self._waited or self._waiting_since is not None:
                 await asyncio.sleep(link.BEAT_SECONDS)
-                waited, self._waited = self._waited, 0.0
+                waited = self._waited
+                self._waited = 0.0
                 if self._waiting_since is not None:
                     waited += time.monotonic() - self._waiting_since
                     self._waiting_since = time.monotonic()

@@ -67,7 +67,8 @@ def bypasses(request: Request) -> bool:
 
 def shareable(request: Request, headers: Headers) -> bool:
     """Whether a reply's bytes may go to another user. An authorised one must say `public`."""
-    plain, control = fields.directives(fields.joined(headers, "Cache-Control")), _policy(headers)[0]
+    plain = fields.directives(fields.joined(headers, "Cache-Control"))
+    control = _policy(headers)[0]
     if any(name in found for found in (plain, control) for name in ("no-store", "private")):
         return False
     return "*" not in _vary(headers) and ("Authorization" not in request.headers or "public" in control)
@@ -101,13 +102,15 @@ def describe(
 
     The entry of a 206 describes the whole. `nonce` becomes the version of one that is not divisible.
     """
-    headers, status = response.headers, response.status
+    headers = response.headers
+    status = response.status
     length = 0 if status == 204 else _content_length(headers)
     part: Part | None = 0, length
     ranged = not asked_range and "bytes" in headers.get("Accept-Ranges", "").lower()
     if status == 206:
         part, length = ranges.parse_content_range(headers.get("Content-Range")) or (None, None)
-        status, ranged = 200, True
+        status = 200
+        ranged = True
     vary = _vary(headers)
     variant = _variant(vary, request.headers)
     validator = strong_validator(headers) if status == 200 else None
@@ -144,7 +147,8 @@ def confirms(entry: Entry, request: Request, response: Response) -> bool:
 
 def freshened(entry: Entry, response: Response) -> Entry | None:
     """The entry with the fields of a 304 (4.3.4, 3.2), or None if that speaks of another version."""
-    ours, theirs = entry.headers.get("ETag"), response.headers.get("ETag")
+    ours = entry.headers.get("ETag")
+    theirs = response.headers.get("ETag")
     if ours and theirs and not fields.weakly_equal(ours, theirs):
         return None
     news = fields.without(fields.pairs(_dated(response)), _DESCRIBING_THE_BYTES)
@@ -169,7 +173,8 @@ def matches(entry: Entry, request: Request) -> bool:
 
 def reusable(entry: Entry, request: Request, now: float) -> bool:
     """Whether it may be served without asking the origin (4.2, 5.2.1)."""
-    freshness, wishes = entry.freshness, request.directives
+    freshness = entry.freshness
+    wishes = request.directives
     remaining = freshness.remaining(now)
     if freshness.always_validate or _wants_validation(request):
         return False
@@ -250,7 +255,8 @@ def _strong_tag(headers: Headers) -> str | None:
 
 def _strong_date(headers: Headers) -> str | None:
     """A file may change twice in the second in which it is sent (RFC 9110, section 8.8.2.2)."""
-    changed, sent = fields.date(headers.get("Last-Modified")), fields.date(headers.get("Date"))
+    changed = fields.date(headers.get("Last-Modified"))
+    sent = fields.date(headers.get("Date"))
     return headers["Last-Modified"] if changed is not None and sent is not None and changed < sent else None
 
 
@@ -277,7 +283,8 @@ def _is_targeted_directive(member: str) -> bool:
 
 def _freshness(status: int, response: Response) -> Freshness:
     """Sections 4.2.1 to 4.2.3. A lifetime that cannot be read is none."""
-    headers, received = response.headers, response.received
+    headers = response.headers
+    received = response.received
     control, expires = _policy(headers)
     sent = fields.date(headers.get("Date"))
     sent = int(received) if sent is None else sent

@@ -50,7 +50,10 @@ class Sender:
     """One reply. Its head goes out with the first write. A client that has gone raises `ConnectionError`."""
 
     def __init__(self, http: web.BaseRequest, status: int, head: Pairs, meter: RateMeter) -> None:
-        self._http, self._status, self._head, self._meter = http, status, head, meter
+        self._http = http
+        self._status = status
+        self._head = head
+        self._meter = meter
         self._response: web.StreamResponse | None = None
         self.sent = 0
 
@@ -65,7 +68,8 @@ class Sender:
     async def write(self, piece: Piece) -> None:
         response = await self.start()
         for start in range(0, len(piece), MOST_WRITTEN):
-            part, since = memoryview(piece)[start : start + MOST_WRITTEN], time.monotonic()
+            part = memoryview(piece)[start : start + MOST_WRITTEN]
+            since = time.monotonic()
             try:
                 async with asyncio.timeout(IDLE_SECONDS):
                     await response.write(part)

@@ -102,7 +102,8 @@ class Handler:
         return Answer(502 if result.failed else 200, head, Chain([text]))
 
     async def _send(self, http: web.BaseRequest, answer: Answer) -> web.StreamResponse:
-        sender, body = Sender(http, answer.status, answer.fields, self.meter), answer.body
+        sender = Sender(http, answer.status, answer.fields, self.meter)
+        body = answer.body
         length = answer.length
         try:
             if http.method == "HEAD" or answer.status in (204, 304):
@@ -137,7 +138,8 @@ class _Server(web.Server):
 
     def __init__(self, handler: Handler, **options: Any) -> None:
         super().__init__(handler, **options)
-        self._monitor, self._count = handler.monitor, 0
+        self._monitor = handler.monitor
+        self._count = 0
 
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)

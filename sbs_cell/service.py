@@ -73,7 +73,10 @@ def lone_tables() -> Tables:
 
 @asynccontextmanager
 async def running_cell(config: CellConfig) -> AsyncIterator[Running]:
-    monitor, meter, listener, site = Monitor(), RateMeter(), config.listener, config.site
+    monitor = Monitor()
+    meter = RateMeter()
+    listener = config.listener
+    site = config.site
     name = site.name if site else "cell"
     async with AsyncExitStack() as stack:
         # The agent comes first: it locks its folder, and so the store.

@@ -19,9 +19,14 @@ class Steering:
     def __init__(
         self, agent: Agent, cell: Cell, disk: Disk, meter: RateMeter, backhaul: float | None, monitor: Monitor
     ) -> None:
-        self._agent, self._cell, self._disk, self._meter = agent, cell, disk, meter
-        self._backhaul, self._monitor = backhaul, monitor
-        self._run, self._numbers = secrets.token_hex(8), itertools.count(1)
+        self._agent = agent
+        self._cell = cell
+        self._disk = disk
+        self._meter = meter
+        self._backhaul = backhaul
+        self._monitor = monitor
+        self._run = secrets.token_hex(8)
+        self._numbers = itertools.count(1)
         self._wanted: deque[tuple[object, int]] = deque()
         self._decided = asyncio.Event()
 

@@ -58,7 +58,9 @@ class Store:
 
         Call it on the event loop, before anything is served.
         """
-        self.disk, self._folder, self._monitor = disk, folder, monitor
+        self.disk = disk
+        self._folder = folder
+        self._monitor = monitor
         self._loop = asyncio.get_running_loop()
         self._thread = ThreadPoolExecutor(1, "sbs-store")
         self._files: dict[str, StripeFile] = {}
@@ -130,8 +132,10 @@ class Store:
 
         True if files are to change.
         """
-        key, known = key_of(target), await self.variants(target)
-        variants, on_disk = change(known)[:MAX_VARIANTS], self._has_stripes(key)
+        key = key_of(target)
+        known = await self.variants(target)
+        variants = change(known)[:MAX_VARIANTS]
+        on_disk = self._has_stripes(key)
         if variants or known:
             self._entries.put(key, variants)
         versions = {entry.version for entry in variants}
@@ -200,7 +204,8 @@ class Store:
         if gained := new.stripes & ~(old.stripes if old else 0):
             if not self._has_stripes(entry.key):
                 self._submit(lambda: self._folder.write_entries(entry.key, known))
-            view, places = memoryview(data), ((n, n * cut.stripe - inside) for n in numbers(gained))
+            view = memoryview(data)
+            places = ((n, n * cut.stripe - inside) for n in numbers(gained))
             self._rewrite(old, new, {n: view[place : place + cut.stripe] for n, place in places})
         return bool(new.stripes)
 
@@ -232,7 +237,8 @@ class Store:
             self._submit(partial(self._folder.remove, f"{key}.entry"))
 
     def _overwrite_dormant(self) -> None:
-        dormant, disk = self._dormant, self.disk
+        dormant = self._dormant
+        disk = self.disk
         while dormant and (
             dormant.bytes + disk.used > disk.capacity or len(dormant) + len(self._files) > MOST_CONTENTS
         ):
@@ -247,7 +253,8 @@ class Store:
     def _follow_disk(self, content: object) -> None:
         """Cut a file down to the stripes that placement still gives it."""
         old = self._files[str(content)]
-        stripes, key = self.disk.stripes(old.content), old.content[:_KEY_LENGTH]
+        stripes = self.disk.stripes(old.content)
+        key = old.content[:_KEY_LENGTH]
         if stripes == old.stripes:
             return
         if stripes:

@@ -36,16 +36,21 @@ class Transfer:
         keep: Keeper,
         waiting: AbstractContextManager[None],
     ) -> None:
-        self.entry, self.end = entry, end
+        self.entry = entry
+        self.end = end
         self.floor = self.arrived = self._offered = start
         self.keeps = True  # Off once the reply may not be stored, or the target is purged or changed.
-        self._keep, self._waiting, self._patience = keep, waiting, PATIENCE
+        self._keep = keep
+        self._waiting = waiting
+        self._patience = PATIENCE
         self._starts: list[int] = []
         self._pieces: list[Piece] = []
         self._followers: set[Follower] = set()
-        self._opened, self._all_kept = False, True
+        self._opened = False
+        self._all_kept = True
         self._failure: FetchError | None = None
-        self._progress, self._moved = asyncio.Event(), asyncio.Event()
+        self._progress = asyncio.Event()
+        self._moved = asyncio.Event()
         self.task = asyncio.create_task(self._run(open_body))
 
     @property
@@ -137,13 +142,15 @@ class Transfer:
                 self._forget_before(min(self._offered, self.arrived - WINDOW))
                 storing = self.keeps and self._all_kept and not self.entry.divisible
                 return self.end is not None and (storing or self.end - self.arrived <= CHUNK_BYTES)
-            slowest, fastest = min(positions), max(positions)
+            slowest = min(positions)
+            fastest = max(positions)
             pace = slowest if self._patience > 0 else fastest
             if self.arrived - pace < WINDOW:
                 self._forget_before(min(pace, self._offered, self.arrived - WINDOW))
                 return True
             self._moved.clear()
-            starved, since = fastest >= self.arrived, time.monotonic()
+            starved = fastest >= self.arrived
+            since = time.monotonic()
             try:
                 async with asyncio.timeout(self._patience if starved else ABANDONED_AFTER):
                     await self._moved.wait()
@@ -158,7 +165,8 @@ class Transfer:
             self.floor = self._starts[0]
 
     async def _offer(self, end: int) -> None:
-        start, self._offered = self._offered, end
+        start = self._offered
+        self._offered = end
         if self.keeps:
             first = max(bisect_right(self._starts, start) - 1, 0)
             placed = zip(self._starts[first:], self._pieces[first:], strict=True)
@@ -170,7 +178,9 @@ class Follower:
     """A `Body` that reads a span of a transfer."""
 
     def __init__(self, transfer: Transfer, start: int, end: int | None) -> None:
-        self._transfer, self.position, self._end = transfer, start, end
+        self._transfer = transfer
+        self.position = start
+        self._end = end
 
     async def read(self) -> Piece:
         if self.position == self._end:

@@ -28,7 +28,8 @@ class Restaurant:
     """Chooses tables in constant time: a table's weight n - nu is 1 - nu, plus 1 for each who joined it."""
 
     def __init__(self, theta: float, nu: float) -> None:
-        self._theta, self._nu = theta, nu
+        self._theta = theta
+        self._nu = nu
         self.tables = self.old_tables = self._old_joiners = 0
         self._joiners: list[int] = []
         self._new_joiners: list[int] = []  # At tables opened in this period.
@@ -42,7 +43,8 @@ class Restaurant:
         table = self._draw(rng, self._joiners, self._old_joiners, range(old), self._theta)
         if table < old:
             return table
-        joiners, theta = self._new_joiners, self._theta + self._nu * old
+        joiners = self._new_joiners
+        theta = self._theta + self._nu * old
         return self._draw(rng, joiners, len(joiners), range(old, self.tables), theta)
 
     def seat(self, table: int) -> None:
@@ -64,7 +66,9 @@ class Swings:
     """An Ornstein-Uhlenbeck process for each content, sampled exactly and only when it is asked for."""
 
     def __init__(self, reversion: float, volatility: float, rng: random.Random) -> None:
-        self._reversion, self._spread, self._rng = reversion, volatility / math.sqrt(2 * reversion), rng
+        self._reversion = reversion
+        self._spread = volatility / math.sqrt(2 * reversion)
+        self._rng = rng
         self._last: dict[int, tuple[float, float]] = {}
 
     def factor(self, content: int, time: float) -> float:
@@ -111,7 +115,8 @@ def parse_demand(text: str | None) -> Demand:
 
 class _Stream:
     def __init__(self, demand: Demand, layout: Layout) -> None:
-        self._demand, self._layout = demand, layout
+        self._demand = demand
+        self._layout = layout
 
     def __iter__(self) -> Iterator[Request]:
         demand = self._demand
@@ -122,11 +127,15 @@ class _Stream:
         return map(Request, (times * demand.period).tolist(), contents.tolist(), spots.tolist(), repeat(None))
 
     def _by_the_paper(self) -> Iterator[Request]:
-        demand, spots, common = self._demand, self._layout.spots, self._layout.cells
+        demand = self._demand
+        spots = self._layout.spots
+        common = self._layout.cells
         rng = random.Random(demand.seed)
         swings = Swings(demand.reversion, demand.volatility, rng)
         restaurants: dict[int, Restaurant] = defaultdict(lambda: Restaurant(demand.theta, demand.nu))
-        time, made, period = 0.0, 0, 0
+        time = 0.0
+        made = 0
+        period = 0
         while made < demand.requests:
             time += rng.expovariate(2 * demand.requests / demand.periods)  # Half are thinned out below.
             if int(time) > period:

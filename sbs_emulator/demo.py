@@ -32,7 +32,8 @@ _ROWS = {
 class _SwappingMidRun(MeanField):
     def __init__(self, scenario: Scenario, clients: list[Client], tables: Tables) -> None:
         super().__init__(scenario, InTurn(clients), tables.header.rate)
-        self._clients, self._tables = clients, tables
+        self._clients = clients
+        self._tables = tables
 
     def on_interval(self, interval: Interval) -> float:
         if interval.number == SWAP_AT:
@@ -45,7 +46,8 @@ def run_demo(progress: Progress | None = None) -> Results:
     """Agents start on tables that ignore their neighbours, and are swapped to those that see them."""
     layout = scatter(CELLS, RADIO, seed=1)
     scenario = Scenario(Demand().on(layout), layout, keeps_misses=False, intervals=INTERVALS)
-    tables, first_tables = tables_for(layout), tables_for(Layout())
+    tables = tables_for(layout)
+    first_tables = tables_for(Layout())
     with running_agents(first_tables, CELLS) as clients:
         ours = replay(scenario, _SwappingMidRun(scenario, clients, tables), progress)
     unswapped = replay(scenario, MeanField.in_process(scenario, first_tables))

@@ -41,7 +41,8 @@ def start(
 ) -> None:
     """Run every agent or cell of a fleet file here, until Ctrl-C. Agents keep misses, as in `replay`."""
     known = Fleet.load(fleet)
-    tables, state = tables or known.tables_path, state or fleet.with_name("state")
+    tables = tables or known.tables_path
+    state = state or fleet.with_name("state")
     Tables.load(tables)
     if (origin is None) != (capacity is None) or (interval and not origin):
         raise InputError(

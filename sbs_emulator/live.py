@@ -84,15 +84,14 @@ def live(
         raise InputError("give a trace or --demand, not both")
     if follow and not (trace and amount is not None):
         raise InputError("--follow needs a log, and --capacity as an amount: its contents are not known yet")
-    columns, real_sizes = (
-        Columns(time_column, content_column, client_column, size_column),
-        counts_bytes(amount, unit_sizes),
-    )
+    columns = Columns(time_column, content_column, client_column, size_column)
+    real_sizes = counts_bytes(amount, unit_sizes)
     with Agents(_endpoints(Fleet.load(fleet), cells), timeout, 2, key, server_key) as agents:
         deciders = RemoteDeciders(agents, console.say)
         status = _common_status(agents, deciders)
         settings = status["settings"]
-        keeps_misses, overwrites = settings["keeps_misses"], settings["overwrites"]
+        keeps_misses = settings["keeps_misses"]
+        overwrites = settings["overwrites"]
         kind = StripedMeanField if delivery is Delivery.STRIPED else MeanField
         working = "overwrite on demand" if overwrites else "keep misses" if keeps_misses else "only prefetch"
         console.say(f"The cells {working}, as the agents expect.")
@@ -136,14 +135,16 @@ class _Pacer:
     """After each tick, it shows the saving now and then, and waits for the interval's time to pass."""
 
     def __init__(self, scorer: Scorer, seconds: float) -> None:
-        self._timeline, self._seconds = scorer.timeline, seconds
+        self._timeline = scorer.timeline
+        self._seconds = seconds
         self._due = self._shown = time.monotonic()
         self._first_unshown = 0
 
     def __call__(self, done: int, of: int | None = None) -> None:
         now = time.monotonic()
         if now - self._shown >= SHOW_SECONDS:
-            lately, in_all = total(self._timeline[self._first_unshown :]), total(self._timeline)
+            lately = total(self._timeline[self._first_unshown :])
+            in_all = total(self._timeline)
             saved = f"{lately.net_offload:.1%} lately" if lately.requests else "none lately"
             console.say(
                 f"{done:,}{f' of {of:,}' if of else ''} requests. Saved {in_all.net_offload:.1%}, {saved}"
@@ -156,7 +157,9 @@ class _Pacer:
 def _follow(added: Iterator[list[Record]], rules: Rules, scorer: Scorer, dt: float, as_json: bool) -> None:
     waiting: queue.Queue[list[Record] | Exception] = queue.Queue(WAITING_BLOCKS)
     threading.Thread(target=_read, args=(added, waiting), daemon=True).start()
-    pacer, seating, row = _Pacer(scorer, 0.0), Seating(rules.layout), 0
+    pacer = _Pacer(scorer, 0.0)
+    seating = Seating(rules.layout)
+    row = 0
     console.exit_on(signal.SIGHUP)
     with suppress(SystemExit):  # A signal is how following ends.
         while True:
@@ -191,14 +194,16 @@ def _endpoints(fleet: Fleet, layout: Layout) -> dict[str, str]:
             f"{fleet.path} has {len(fleet.sites):,} cells and the layout {layout.cells:,}: "
             "give the --layout that it was planned from"
         )
-    endpoints, names = fleet.endpoints, cell_names(layout)
+    endpoints = fleet.endpoints
+    names = cell_names(layout)
     return {name: endpoints[name] for name in names} if set(names) == set(endpoints) else endpoints
 
 
 def _common_status(agents: Agents, deciders: RemoteDeciders) -> Reply:
     """One agent's status, provided that all which answer run their cells alike."""
     answers = agents.ask_all(Status())
-    silent, statuses = failures(answers), list(replies(answers).values())
+    silent = failures(answers)
+    statuses = list(replies(answers).values())
     if not statuses:
         raise next(iter(silent.values()))
     for name in silent:

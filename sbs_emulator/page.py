@@ -43,8 +43,10 @@ def write_page(folder: Path, title: str, results: Results, opening: Sequence[Sec
 
 
 def offload_over_time(results: Results) -> "Figure":
-    scenario, figure = results.scenario, new_figure(8.5, 3.4)
-    axes, span = figure.subplots(), scenario.dt * scenario.intervals
+    scenario = results.scenario
+    figure = new_figure(8.5, 3.4)
+    axes = figure.subplots()
+    span = scenario.dt * scenario.intervals
     unit, length = next(((name, size) for name, size in _TIME_UNITS if span >= 3 * size), ("seconds", 1))
     unit, length = (unit, length) if scenario.timed else ("requests", 1)
     for number, name in enumerate(results.scores):
@@ -69,8 +71,10 @@ def offload_over_time(results: Results) -> "Figure":
 
 
 def _side_by_side(results: Results) -> "Figure":
-    figure, scores = new_figure(8.5, 1.1 + 0.35 * len(results.scores)), results.scores
-    axes, net = figure.subplots(), [100 * score.net_offload for score in scores.values()]
+    figure = new_figure(8.5, 1.1 + 0.35 * len(results.scores))
+    scores = results.scores
+    axes = figure.subplots()
+    net = [100 * score.net_offload for score in scores.values()]
     bars = axes.barh(list(scores), net, 0.6, color=[f"C{number}" for number in range(len(scores))])
     axes.bar_label(bars, fmt="%.1f%%", padding=4)
     axes.set(xlabel="net offload, %")
@@ -104,7 +108,8 @@ def _draw_sites(axes: "Axes", geometry: Geometry) -> None:
     from matplotlib.collections import PatchCollection
     from matplotlib.patches import Circle
 
-    side, radius = geometry.torus, geometry.radio.radius
+    side = geometry.torus
+    radius = geometry.radio.radius
     shifts = product((-side, 0, side), repeat=2) if side else [(0, 0)]
     discs = [Circle(site, radius) for shift in shifts for site in geometry.sites + np.array(shift)]
     axes.add_collection(PatchCollection(discs, facecolor="C0", edgecolor="C0", alpha=0.16))

@@ -84,7 +84,8 @@ class Cuts:
         return content in self._edges
 
     def pieces(self, content: ContentId, start: float, end: float) -> Pieces:
-        extent, edges = self.extents[content], self._edges.get(content)
+        extent = self.extents[content]
+        edges = self._edges.get(content)
         if edges is None:
             return ((content, extent, min(end, extent) - start),)
         found = []

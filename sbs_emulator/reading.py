@@ -30,7 +30,8 @@ class WatchedLogs:
 
 def understood(source: object, scenario: Scenario) -> tuple[list[str], list[str]]:
     """Lines on the logs and how they are used, and warnings. Call it after a whole pass."""
-    logs, survey = source.logs if isinstance(source, WatchedLogs) else source, scenario.survey
+    logs = source.logs if isinstance(source, WatchedLogs) else source
+    survey = scenario.survey
     if not isinstance(logs, Logs):
         return [], []
     moved = f"moved {units.format_size(survey.bytes)}" if survey.has_sizes else "have no sizes"

@@ -16,7 +16,8 @@ class RemoteDeciders:
     """The agents' names are in the order of the cells. `say` is told when one goes or comes back."""
 
     def __init__(self, agents: Agents, say: Callable[[str], None]) -> None:
-        self._agents, self._say = agents, say
+        self._agents = agents
+        self._say = say
         self._run = secrets.token_hex(8)
         # Reports are partial, so the whole is kept here for an agent that has missed some.
         self._held: dict[str, dict[ContentId, float]] = {name: {} for name in agents.names}

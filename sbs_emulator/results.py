@@ -28,7 +28,8 @@ class Results:
     swap_at: int | None = None
 
     def setting(self) -> str:
-        scenario, layout = self.scenario, self.scenario.layout
+        scenario = self.scenario
+        layout = self.scenario.layout
         disk = f"{scenario.capacity:,.15g} {'bytes' if scenario.real_sizes else 'contents'}"
         cells = (
             f"{layout.cells:,} cells hold {disk} each. On average a user reaches {layout.mean_in_range:.1f}"
@@ -48,7 +49,8 @@ class Results:
 
     def series(self, name: str) -> list[tuple[float, Tally]]:
         """The timeline in at most MAX_POINTS steps, each with its middle as an offset from the start."""
-        timeline, intervals = self.scores[name].timeline, self.scenario.intervals
+        timeline = self.scores[name].timeline
+        intervals = self.scenario.intervals
         points = min(MAX_POINTS, intervals)
         starts = [point * intervals // points for point in range(points)]
         return [
@@ -57,7 +59,8 @@ class Results:
         ]
 
     def summary(self) -> dict[str, Any]:
-        scenario, keys = self.scenario, [*_SHARES, "peak_backhaul", "peak_demand"]
+        scenario = self.scenario
+        keys = [*_SHARES, "peak_backhaul", "peak_demand"]
         return {
             "requests": scenario.requests,
             "contents": len(scenario.survey.sizes),

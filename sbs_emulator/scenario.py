@@ -117,7 +117,9 @@ class Scenario(Rules):
         )
         self._source = source
         self.intervals = intervals
-        self.requests, first, last = survey.requests, survey.first, survey.last
+        self.requests = survey.requests
+        first = survey.first
+        last = survey.last
         self.unsized = survey.unsized if real_sizes else 0
         self.timed = first is not None and last is not None and last - first >= 1e-6 * intervals
         if not self.timed and (self._price.varies or (self._backhaul and self._backhaul.varies)):
@@ -134,7 +136,10 @@ class Scenario(Rules):
 
     def reads(self) -> Iterator[tuple[float, Cells, Pieces]]:
         """Each request's time, cells in range and pieces. Its row stands in for a missing time."""
-        timed, cells_of, cuts, positions = self.timed, self.seating.cells_of, self.survey.cuts, Positions()
+        timed = self.timed
+        cells_of = self.seating.cells_of
+        cuts = self.survey.cuts
+        positions = Positions()
         if not self.real_sizes and not self.survey.cells:  # The usual study, and the one to be fast.
             source: Iterable[Any] = self._source
             for row, each in zip(range(self.requests), source, strict=False):
@@ -160,7 +165,8 @@ class Scenario(Rules):
         return {name: size for _, _, pieces in self.reads() for name, size, _ in pieces}
 
     def interval(self, number: int) -> Interval:
-        time, geometry = self.start + number * self.dt, self.layout.geometry
+        time = self.start + number * self.dt
+        geometry = self.layout.geometry
         backhaul = self._backhaul.mean(time, self.dt) if self._backhaul else None
         rates = geometry.relative_rates(seed=number) if geometry else None
         return Interval(number, time, self.dt, backhaul, self._price.mean(time, self.dt), rates)

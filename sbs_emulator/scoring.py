@@ -56,7 +56,8 @@ class Scorer:
     """Plays intervals and requests to a policy, and keeps the `timeline`."""
 
     def __init__(self, rules: Rules, policy: Policy) -> None:
-        self._rules, self._policy = rules, policy
+        self._rules = rules
+        self._policy = policy
         self._deliver = _delivery(rules, policy)
         self.timeline = [Tally()]
 
@@ -98,11 +99,16 @@ def replay(scenario: Scenario, policy: Policy, progress: Progress | None = None)
 
 
 def play(scenario: Scenario, scorer: Scorer, progress: Progress | None) -> Score:
-    timeline, unscored, first_scored = scorer.timeline, Tally(), 0
-    start, dt, every = scenario.start, scenario.dt, scenario.share_every
+    timeline = scorer.timeline
+    unscored = Tally()
+    first_scored = 0
+    start = scenario.start
+    dt = scenario.dt
+    every = scenario.share_every
     for row, (time, cells, pieces) in enumerate(scenario.reads()):
         if row == scenario.warm_up:
-            unscored, first_scored = total(timeline), int((time - start) / dt)
+            unscored = total(timeline)
+            first_scored = int((time - start) / dt)
         while (number := len(timeline)) <= int((time - start) / dt):
             scorer.begin(scenario.interval(number), exchange=bool(every and number % every == 0))
             if progress:

@@ -24,10 +24,12 @@ class Survey:
     def __init__(self, source: Source, cut: bool, sliced: bool) -> None:
         if iter(source) is source:
             raise InputError("the requests are read more than once: give a list or a Trace, not an iterator")
-        self.cuts, positions = Cuts(sliced), Positions()
+        self.cuts = Cuts(sliced)
+        positions = Positions()
         self.sizes: dict[ContentId, float] = {}  # The largest that the source shows, or 0.
         self.cells: set[str] = set()
-        self.requests, self.bytes = 0, 0.0
+        self.requests = 0
+        self.bytes = 0.0
         self.first: float | None = None
         self.last: float | None = None
         unsaid: Counter[ContentId] = Counter()

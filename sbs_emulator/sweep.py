@@ -107,7 +107,8 @@ def replay(
         )
     names = _policy_names(policy)
     disks = list(map(parse_capacity, capacity)) if capacity else [parse_capacity(None)]
-    cells, solved = chosen_layout(layout, radius), Tables.load(tables) if tables else None
+    cells = chosen_layout(layout, radius)
+    solved = Tables.load(tables) if tables else None
     if len({counts_bytes(amount, unit_sizes) for amount, _ in disks}) > 1:
         raise InputError("with both sizes and shares as --capacity, give --real-sizes or --unit-sizes")
     if output:

@@ -16,7 +16,8 @@ class UnidentifiedError(Exception):
 
 def fit_restaurant(counts: Floats) -> tuple[float, float]:
     """The theta and nu under which this partition of the requests is likeliest."""
-    requests, contents = counts.sum(), len(counts)
+    requests = counts.sum()
+    contents = len(counts)
     if contents < LEAST_CONTENTS or requests - contents < LEAST_REPEATS:
         raise UnidentifiedError(f"they need {LEAST_CONTENTS} contents and {LEAST_REPEATS} repeated requests")
     sizes, tables = np.unique(counts, return_counts=True)

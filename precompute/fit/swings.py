@@ -51,7 +51,8 @@ def _variograms(
     """Over (lag, content), the mean of (c (c - 1) + c' (c' - 1)) / 2 - c c'."""
     places = {content: place for place, content in enumerate(watched)}
     requests = (places.get(content, len(watched)) for content in stream)
-    recent, sums = np.zeros((lags[-1] + 1, len(watched))), np.zeros((len(lags), len(watched)))
+    recent = np.zeros((lags[-1] + 1, len(watched)))
+    sums = np.zeros((len(lags), len(watched)))
     for number in range(bins):
         in_bin = np.fromiter(islice(requests, width), np.intp)
         now = recent[number % len(recent)] = np.bincount(in_bin, minlength=len(watched) + 1)[:-1]
@@ -67,7 +68,8 @@ def _closest_process(lags: Indices, variogram: Floats) -> tuple[float, float]:
     rates = np.geomspace(1 / lags[-1], _FASTEST, 400)[:, None]
     within = 2 * (rates + np.expm1(-rates)) / rates**2
     shapes = within - (np.expm1(-rates) / rates) ** 2 * np.exp(-rates * (lags - 1))
-    overlaps, norms = np.maximum(shapes @ variogram, 0), (shapes**2).sum(axis=1)
+    overlaps = np.maximum(shapes @ variogram, 0)
+    norms = (shapes**2).sum(axis=1)
     best = int(np.argmax(overlaps**2 / norms))
     if best == 0:
         raise UnidentifiedError("popularity drifts too slowly to be seen returning to a mean")

@@ -56,9 +56,11 @@ class Blend:
             self.refit()
 
     def refit(self) -> None:
-        gram, target = self.moments[:, :-1], self.moments[:, -1]
+        gram = self.moments[:, :-1]
+        target = self.moments[:, -1]
         ridge = PRIOR_REQUESTS + 1e-9 * gram.trace()
-        gram, target = gram + ridge * np.eye(len(gram)), target + ridge * self.prior
+        gram = gram + ridge * np.eye(len(gram))
+        target = target + ridge * self.prior
         free = (self.weights > 0) & self._allowed
         for _ in range(2 * len(free)):  # Block pivoting; from the last solution it mostly ends at once.
             weights = np.linalg.solve(np.where(np.outer(free, free), gram, np.eye(len(free))), target * free)

@@ -67,7 +67,8 @@ class Catalogue:
         if len(new):
             self.places[new] = trial = np.arange(len(new))
             new = new[self.places[new] == trial]  # Of equal slots, one keeps its number.
-            count, working = len(self.active) + len(new), self._working
+            count = len(self.active) + len(new)
+            working = self._working
             self.places[new] = np.arange(len(self.active), count)
             if count > working.shape[1]:
                 working = np.zeros((_WORKING_COLUMNS, count * 3 // 2))
@@ -84,14 +85,16 @@ class Catalogue:
 
     def retain(self, kept: Flags) -> None:
         """Forget the contents of all other slots. Slots and places are renumbered."""
-        ids, slots = list(itertools.compress(self.ids, kept.tolist())), np.flatnonzero(kept)
+        ids = list(itertools.compress(self.ids, kept.tolist()))
+        slots = np.flatnonzero(kept)
         self.narrow(kept[self.active])
         self.active = slots.searchsorted(self.active)
         for name, default in _DEFAULTS.items():
             column = getattr(self, name)
             column[: len(slots)] = column[slots]
             column[len(slots) :] = default
-        self.ids, self.id_characters = [], 0
+        self.ids = []
+        self.id_characters = 0
         self._slots = defaultdict(itertools.count().__next__)
         self.enrol(ids)
 
@@ -102,7 +105,8 @@ class Catalogue:
         return list(map(self.ids.__getitem__, self.active[places].tolist()))
 
     def _set_active(self, active: Indices, working: Floats) -> None:
-        self.active, self._working = active, working
+        self.active = active
+        self._working = working
         self.held, self.expected, self.heard, self.missed, self.window, self.ghosts, self.wished = working[
             :, : len(active)
         ]

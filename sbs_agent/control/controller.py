@@ -64,7 +64,8 @@ class Controller:
     """Tracks popularity and runs Algorithm 1. A call that raises `InputError` changes nothing."""
 
     def __init__(self, tables: Tables, settings: Settings | None = None) -> None:
-        self._settings, self._tables = settings or Settings(), tables
+        self._settings = settings or Settings()
+        self._tables = tables
         self._report: Report | None = None
         self._probe: Popularity | None = None
         self._reported = False  # Since the last decision.
@@ -72,7 +73,8 @@ class Controller:
         self._has_decided = False
         self._traffic = TrafficLog()
         self._disk_checked = False  # Found to be as the last plan left it.
-        self._disk_use, self._last_dt = (0.0, 0.0), 0.0
+        self._disk_use = (0.0, 0.0)
+        self._last_dt = 0.0
         self._adopt(State(Tracker(self._settings.forgetting)))
 
     @property
@@ -153,7 +155,8 @@ class Controller:
         self._tables = tables
         self._settled: Terms | None = None  # Those of a complete plan, while nothing has happened since.
         self._cells_in_range = tables.cells_in_range
-        self._tracker.theta, self._tracker.nu = header.theta, header.nu
+        self._tracker.theta = header.theta
+        self._tracker.nu = header.nu
         self._listed = [game.id for game in header.games[: header.listed]]
         self._catalogue.activate(self._catalogue.enrol(self._listed))
 
@@ -174,7 +177,8 @@ class Controller:
 
     def share(self, limit: int = 1000) -> Counts:
         """The requests of the intervals decided since the last call, for at most `limit` contents."""
-        catalogue, limit = self._catalogue, Share(limit).limit
+        catalogue = self._catalogue
+        limit = Share(limit).limit
         slots = catalogue.unshared[: len(catalogue)].nonzero()[0]
         counts = catalogue.unshared[slots].astype(float)
         catalogue.unshared[slots] = 0.0
@@ -192,8 +196,10 @@ class Controller:
         amounts = _floats(counts.counts) / self._cells_in_range
         total = max(float(amounts.sum()), (counts.total or 0.0) / self._cells_in_range)
         if total:
-            self._settled, catalogue = None, self._catalogue
-            known, slots = len(catalogue), catalogue.enrol(counts.ids)
+            self._settled = None
+            catalogue = self._catalogue
+            known = len(catalogue)
+            slots = catalogue.enrol(counts.ids)
             if counts.sizes is not None:  # The cell's own word on a size stands.
                 self._set_sizes(slots, counts.sizes, where=slots >= known)
             catalogue.activate(slots)
@@ -211,11 +217,14 @@ class Controller:
             self._state.rate = report.rate
         elif report.sinr_db is not None:
             self._state.rate = math.log1p(10 ** (report.sinr_db / 10))
-        self._report, self._probe, self._reported = report, report.popularity or self._probe, True
+        self._report = report
+        self._probe = report.popularity or self._probe
+        self._reported = True
         if report.requests:
             self.observe(report.requests)
         self._forget_excess()
-        used, catalogue = self._disk_use[0], self._catalogue
+        used = self._disk_use[0]
+        catalogue = self._catalogue
         if not (self._settled and self._disk_checked):
             used = float(catalogue.held @ catalogue.size.take(catalogue.active))
         self._disk_use = used, storage.capacity
@@ -238,7 +247,8 @@ class Controller:
                 )
         self.report(tick)
         if new_run:
-            self._state.run, self._state.time = tick.run, None
+            self._state.run = tick.run
+            self._state.time = None
         return self._decide(tick.seq, tick.time, tick.dt)
 
     def query(self, ids: Sequence[ContentId]) -> Estimate:
@@ -248,11 +258,14 @@ class Controller:
         forecast = self._tracker.forecast(slots[known])
         self._share_unseen(forecast, slots[known])
         mean, x = np.zeros((2, len(slots)))
-        mean[known], x[known] = forecast.mean, forecast.x
+        mean[known] = forecast.mean
+        x[known] = forecast.x
         return Estimate(mean.tolist(), x.tolist(), self._tracker.unseen())
 
     def _adopt(self, state: State) -> None:
-        self._state, self._tracker, self._catalogue = state, state.tracker, state.tracker.catalogue
+        self._state = state
+        self._tracker = state.tracker
+        self._catalogue = state.tracker.catalogue
         self.swap(self._tables)
 
     def _reserve(self) -> Reserve | None:
@@ -261,14 +274,16 @@ class Controller:
         return self._state.headroom if self._settings.keeps_misses else None
 
     def _take_storage(self, storage: Storage) -> None:
-        catalogue, places = self._catalogue, self._activate(storage)
+        catalogue = self._catalogue
+        places = self._activate(storage)
         if not storage.partial:
             catalogue.held.fill(0.0)
         catalogue.held[places] = np.minimum(np.maximum(_floats(storage.held), 0), 1)
         self._disk_checked = False
 
     def _decide(self, seq: int, time: float, dt: float) -> Decision:
-        report, state = self._report, self._state
+        report = self._report
+        state = self._state
         if report is None:
             raise InputError("report the storage before asking for a decision", "no_storage")
         elapsed = dt if state.time is None or time <= state.time else time - state.time
@@ -289,7 +304,8 @@ class Controller:
         else:
             prefetch, discard = self._plan(terms, intervals, time, dt)
         state.decision = Decision(seq, self._tables.digest, prefetch, discard)
-        state.time, self._last_dt = time, dt
+        state.time = time
+        self._last_dt = dt
         self._reported = False
         self._missed_known = self._has_decided = True
         return state.decision
@@ -307,7 +323,8 @@ class Controller:
     def _plan(self, terms: Terms, intervals: float, time: float, dt: float) -> tuple[Amounts, Amounts]:
         """What to prefetch, and what to discard."""
         catalogue = self._catalogue
-        probe, self._probe = self._probe, None
+        probe = self._probe
+        self._probe = None
         probed = catalogue.activate(catalogue.enrol(probe.ids)) if probe else None
         feedback = Feedback(
             began_with=catalogue.expected,
@@ -321,7 +338,8 @@ class Controller:
         forecast = self._tracker.close_interval(intervals, self._planner.horizons)
         self._share_unseen(forecast, catalogue.active)
         if probe:
-            forecast.x[probed], forecast.evidence[probed] = np.clip(probe.x, 0, 1), PROBE_EVIDENCE
+            forecast.x[probed] = np.clip(probe.x, 0, 1)
+            forecast.evidence[probed] = PROBE_EVIDENCE
             np.copyto(forecast.mean, forecast.x, where=forecast.mean == 0)
         cell = CellState(
             terms.capacity,
@@ -346,7 +364,8 @@ class Controller:
         catalogue.missed.fill(0.0)
         amounts = self._amounts(prefetch), self._amounts(discard)
         complete = self._planner.stationary and not probe and (not amounts[0].ids or terms.budget == math.inf)
-        self._settled, self._disk_checked = terms if complete else None, False
+        self._settled = terms if complete else None
+        self._disk_checked = False
         pruning.deactivate_cold(self._tracker, self._listed, cell)
         self._forget_excess()
         return amounts
@@ -373,7 +392,8 @@ class Controller:
             raise InputError(
                 "`storage` is `partial`, but the agent has no full report: send one", "no_storage"
             )
-        held, most = self._catalogue.held, 2 * MAX_LIST_LENGTH - len(storage.ids)
+        held = self._catalogue.held
+        most = 2 * MAX_LIST_LENGTH - len(storage.ids)
         if len(held) > most and np.count_nonzero(held) > most:
             raise InputError(f"`storage` would hold more than {2 * MAX_LIST_LENGTH:,} contents", "too_large")
 

@@ -10,7 +10,8 @@ def misfits(tables: Tables, keeps_misses: bool, period: float, dt: float, rate: 
 
     `dt` is the last interval, or 0, and `rate` the last given.
     """
-    header, found = tables.header, []
+    header = tables.header
+    found = []
     if header.objective == "paper" and keeps_misses:
         found.append(
             "`paper` tables leave no room for the misses that this cell keeps, and do not aim to save "

@@ -50,7 +50,10 @@ class Headroom(msgspec.Struct):
         self, cell: CellState, feedback: Feedback, discard: Floats, prefetch: Floats, unit: float
     ) -> None:
         """Take in an interval, and the `discard` that follows it."""
-        held, size, before, heard = cell.held, cell.size, feedback.began_with, feedback.heard
+        held = cell.held
+        size = cell.size
+        before = feedback.began_with
+        heard = feedback.heard
         arrived = np.maximum(held - before, 0)
         stayed = np.maximum(arrived - discard, 0)
         x = np.maximum(cell.forecast.x, unit)

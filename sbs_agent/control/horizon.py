@@ -18,23 +18,29 @@ class HorizonPlanner:
     horizons = 0.0, 0.0  # The game itself models how x moves.
 
     def __init__(self, tables: Tables, period: float) -> None:
-        self._tables, self._period = tables, period
-        games, self._listed = tables.header.games, tables.header.listed
+        self._tables = tables
+        self._period = period
+        games = tables.header.games
+        self._listed = tables.header.listed
         self._size = np.array([game.size for game in games])
         self._storage = np.array([game.storage for game in games])
         means = np.array([game.mean_popularity for game in games[self._listed :]])
         self._class_edges = np.sqrt(means[:-1] * means[1:])
 
     def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
-        time, dt = cell.time, cell.dt
-        tables, header, x = self._tables, self._tables.header, cell.forecast.x
+        time = cell.time
+        dt = cell.dt
+        tables = self._tables
+        header = self._tables.header
+        x = cell.forecast.x
         games = self._listed + np.searchsorted(self._class_edges, cell.forecast.mean)
         games[cell.listed] = range(self._listed)
         has_table = games < len(self._size)
         games *= has_table
         size, storage = (np.where(has_table, sizes[games], 1.0) for sizes in (self._size, self._storage))
         horizon = float(tables.t[-1])
-        start, span = horizon * (time % self._period) / self._period, horizon * dt / self._period
+        start = horizon * (time % self._period) / self._period
+        span = horizon * dt / self._period
         # The live backhaul, in the game's units. The tables say nothing of more than the nominal one.
         with np.errstate(over="ignore"):
             live = cell.budget / span * size / np.maximum(cell.size, 1e-30)
@@ -42,7 +48,9 @@ class HorizonPlanner:
         most = np.minimum(storage / size, 1.0)
         steps = min(math.ceil(STEPS_PER_PERIOD * dt / self._period), MAX_STEPS)
         step = span / steps
-        held, prefetch, shed = cell.held, np.zeros_like(x), header.discard_rate * step / size
+        held = cell.held
+        prefetch = np.zeros_like(x)
+        shed = header.discard_rate * step / size
         for n in range(steps):
             t = (start + (n + 0.5) * step) % horizon
             v_q, overlap = tables.look_up(games, t, x, 1 - held * size / storage)

@@ -40,7 +40,8 @@ class Ledger(msgspec.Struct):
         self.wary |= self.balance < -self.stake
         self.trial += float(feedback.wished @ asked) - HURDLE * total
         if self.trial > PROOF * total / float(feedback.heard.sum()):
-            self.balance, self.trial = max(self.balance, 0.0) + self.trial, 0.0
+            self.balance = max(self.balance, 0.0) + self.trial
+            self.trial = 0.0
 
     def affordable(self, price: float) -> float:
         """The bytes that may be prefetched now."""

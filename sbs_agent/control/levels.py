@@ -27,12 +27,15 @@ class Levels:
     """
 
     def __init__(self, tables: Tables) -> None:
-        self._header, self._ratios, self._overlap = tables.header, tables.x, tables.overlap
+        self._header = tables.header
+        self._ratios = tables.x
+        self._overlap = tables.overlap
         self._means = np.array([game.mean_popularity for game in tables.header.games])
         # From the first step above empty, up to full.
         self._v_q = np.array([tables.v_q(game)[0, :, -2::-1] for game in range(len(self._means))])
         self._held = 1 - tables.q[::-1]
-        self.lowest_ratio, self.highest_ratio = float(tables.x[0]), float(tables.x[-1])
+        self.lowest_ratio = float(tables.x[0])
+        self.highest_ratio = float(tables.x[-1])
         self._lowest_mean = float(self._means[0])
         self.keep = self._refine(self._v_q > 0)
         self.width = self.keep.shape[1]

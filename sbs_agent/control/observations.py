@@ -33,7 +33,8 @@ class Checked(Struct, frozen=True, omit_defaults=True):
     """Holds a value made in Python to the same annotations as one that came over the wire."""
 
     def __post_init__(self) -> None:
-        fields, twin = msgspec.structs.asdict(self), _twin(type(self))
+        fields = msgspec.structs.asdict(self)
+        twin = _twin(type(self))
         try:
             checked = msgspec.structs.asdict(msgspec.convert(fields, twin))
         except msgspec.ValidationError:

@@ -62,7 +62,8 @@ class OffloadPlanner:
         return reach * MEAN_AHEAD / unit, reach * X_AHEAD / unit
 
     def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
-        state, space = self._state, cell.capacity
+        state = self._state
+        space = cell.capacity
         most_hits: Floats | float = math.inf
         state.ledger.earn(cell, feedback)
         if feedback.reported and feedback.missed is not None:
@@ -72,7 +73,8 @@ class OffloadPlanner:
             space *= 1 - self._reserve.share
             most_hits = self._reserve.misses_until_kept(cell, feedback)
         discard, prefetch = self._fill_disk(cell, space, most_hits)
-        planned, affordable = prefetch, state.ledger.affordable(cell.price)
+        planned = prefetch
+        affordable = state.ledger.affordable(cell.price)
         if affordable < math.inf and float(planned @ cell.size) > affordable:
             discard, prefetch = self._fill_disk(replace(cell, budget=affordable), space, most_hits)
         state.ledger.spend(cell, feedback, prefetch, planned)
@@ -81,18 +83,25 @@ class OffloadPlanner:
         return discard, prefetch
 
     def _correct_levels(self, rate: float) -> None:
-        levels, usefulness, fill = self._levels, self._state.usefulness, self._levels.fill(rate)
+        levels = self._levels
+        usefulness = self._state.usefulness
+        fill = self._levels.fill(rate)
         due = self._ticks % CORRECT_EVERY == 0
         self._ticks += 1
         if due:
             self._keep = usefulness.correct(levels.keep, levels.steady_column)
         if due or fill is not self._uncorrected_fill:
-            self._fill, self._uncorrected_fill = usefulness.correct(fill, levels.steady_column), fill
+            self._fill = usefulness.correct(fill, levels.steady_column)
+            self._uncorrected_fill = fill
 
     def _fill_disk(self, cell: CellState, space: float, most_hits: Floats | float) -> tuple[Floats, Floats]:
         """Use `space` bytes, crediting a prefetched byte with at most `most_hits`."""
-        levels, forecast, held, size = self._levels, cell.forecast, cell.held, cell.size
-        price, x = cell.price, np.maximum(forecast.x, LEAST_SHARE)
+        levels = self._levels
+        forecast = cell.forecast
+        held = cell.held
+        size = cell.size
+        price = cell.price
+        x = np.maximum(forecast.x, LEAST_SHARE)
         # A burst or lull beyond the tables' range moves the content to another class.
         mean = np.minimum(np.maximum(forecast.mean, x / levels.highest_ratio), x / levels.lowest_ratio)
         columns = levels.columns(x / mean)
@@ -127,7 +136,8 @@ class OffloadPlanner:
             # Best value first: raise the bar for prefetches alone, then make way for just those.
             _, prefetch = _fit(fetched, step, cell.budget, size)
             step, target = _fit(lambda step: kept(step) + prefetch, step, space, size)
-        self._state.step, change = step, target - held
+        self._state.step = step
+        change = target - held
         return enforce(cell, np.maximum(-change, 0), np.maximum(change, 0), x)
 
 
@@ -142,14 +152,17 @@ def _fit(fractions_at: Callable[[int], Floats], start: int, limit: float, size: 
     """
     low, high = LOWEST_STEP - 1, HIGHEST_STEP + 1
     over = under = None
-    step, stride = start, 1
+    step = start
+    stride = 1
     while high - low > 1:
         fractions = fractions_at(step)
         used = float(fractions @ size)
         if used > limit:
-            low, over = step, (fractions, used)
+            low = step
+            over = (fractions, used)
         else:
-            high, under = step, (fractions, used)
+            high = step
+            under = (fractions, used)
         if over and under:
             step = (low + high) // 2
         else:

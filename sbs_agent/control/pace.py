@@ -36,4 +36,5 @@ class Freshness(msgspec.Struct):
         return self.age <= LATE * (self.gap + 1)
 
     def renew(self) -> None:
-        self.gap, self.age = self.age, 0.0
+        self.gap = self.age
+        self.age = 0.0

@@ -72,7 +72,8 @@ class Planner(Protocol):
 
 def enforce(cell: CellState, discard: Floats, prefetch: Floats, value: Floats) -> tuple[Floats, Floats]:
     """Fit amounts to [0, 1], the disk and the backhaul. Bytes of least `value` give way first."""
-    held, size = cell.held, cell.size
+    held = cell.held
+    size = cell.size
     discard = np.minimum(discard * (discard > DUST), held)
     free = cell.capacity - float((held - discard) @ size)
     if free < -DUST * cell.capacity:

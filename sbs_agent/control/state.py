@@ -51,7 +51,8 @@ class Snapshot:
     """
 
     def __init__(self, state: "State") -> None:
-        tracker, catalogue = state.tracker, state.tracker.catalogue
+        tracker = state.tracker
+        catalogue = state.tracker.catalogue
         self._ids = list(catalogue.ids)
         self._arrays: dict[str, Array] = {
             "size": catalogue.size[: len(catalogue)].copy(),
@@ -114,7 +115,8 @@ def _tracker_from(arrays: dict[str, Array], forgetting: bool) -> Tracker:
     tracker = Tracker(forgetting)
     if len(expect(arrays, "totals", (None,), 0, 1e40)) > OWN:
         tracker.add_fleet_timescales()
-    catalogue, timescales = tracker.catalogue, len(tracker.totals)
+    catalogue = tracker.catalogue
+    timescales = len(tracker.totals)
     catalogue.enrol(ids)
     if len(catalogue) != len(ids):
         raise InputError("its `ids` name a content twice")

@@ -45,7 +45,8 @@ class Tracker:
     """Counts are stored times `inflation`, so that fading them all is one multiplication."""
 
     def __init__(self, forgetting: bool) -> None:
-        self.theta, self.nu = 1.0, 0.5
+        self.theta = 1.0
+        self.nu = 0.5
         self.catalogue = Catalogue(OWN)
         self.blend = Blend(_PRIOR)
         self.totals: Floats = np.zeros(OWN)
@@ -88,8 +89,10 @@ class Tracker:
 
     def close_interval(self, intervals: float, horizons: tuple[float, float]) -> Forecast:
         """Learn from what was heard, fade by `intervals`, count it in, and forecast the active contents."""
-        catalogue, active = self.catalogue, self.catalogue.active
-        heard, forecast_before = catalogue.heard, self._last_shares.shape[1]
+        catalogue = self.catalogue
+        active = self.catalogue.active
+        heard = catalogue.heard
+        forecast_before = self._last_shares.shape[1]
         if self.heard and self._forgetting and (weight := self.volume.weigh(self.heard)) < 1:
             heard *= weight
             self.heard *= weight
@@ -98,7 +101,8 @@ class Tracker:
         self.fade(intervals)
         self.totals[:OWN] += self.heard
         fresh = heard.nonzero()[0]
-        slots, counts = active[fresh], heard[fresh]
+        slots = active[fresh]
+        counts = heard[fresh]
         catalogue.counts[slots, :OWN] += counts[:, None] * self.inflation[:OWN]
         catalogue.unshared[slots] += counts
         heard[:] = self.heard = 0.0
@@ -168,7 +172,8 @@ class Tracker:
         lengths = (self.totals + self.theta).reshape(-1, OWN, 1)[:, FAST:]
         lately = np.minimum.accumulate(shares + 1 / lengths, axis=1)
         copies, slower, places = (shares > FADED * lately).nonzero()
-        timescales, slots = copies * OWN + FAST + slower, self.catalogue.active[places]
+        timescales = copies * OWN + FAST + slower
+        slots = self.catalogue.active[places]
         counts = self.catalogue.counts[slots, timescales] / self.inflation[timescales]
         left = np.minimum(counts, (lately * lengths)[copies, slower, places] / FADED)
         self.catalogue.counts[slots, timescales] = left * self.inflation[timescales]
@@ -199,10 +204,12 @@ class Tracker:
         If requests keep coming as forecast, a timescale of N requests relaxes toward the forecast at rate
         1 / N. Averaging that over an exponential horizon H scales its weight by N / (N + H).
         """
-        learned, lengths = self.blend.weights, self.totals[self._own_twin] + (self.heard + self.theta)
+        learned = self.blend.weights
+        lengths = self.totals[self._own_twin] + (self.heard + self.theta)
         weights = (
             learned + 1e-3 * self.blend.prior
         ) * lengths  # The mean is defined if nothing slow predicts.
-        for_mean, for_x = weights * self._slow / (lengths + mean_horizon), weights / (lengths + x_horizon)
+        for_mean = weights * self._slow / (lengths + mean_horizon)
+        for_x = weights / (lengths + x_horizon)
         mixes = np.array([for_mean / for_mean.sum(), for_x / for_x.sum(), learned * lengths])
         return Forecast(*(mixes @ shares))

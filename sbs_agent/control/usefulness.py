@@ -49,8 +49,10 @@ class Usefulness:
         shifts = np.rint(STEPS * np.log2(chances / implied)).astype(np.intp)
         if not shifts.any():
             return grid
-        levels, rows = np.zeros_like(grid), np.arange(len(grid))
+        levels = np.zeros_like(grid)
+        rows = np.arange(len(grid))
         for shift, (low, high) in zip(shifts, pairwise(EDGES), strict=True):
             levels += grid[:-1].take(rows + shift, axis=0, mode="clip").clip(low, high) - low
-        levels[0], levels[-1] = grid[0], grid[-1]
+        levels[0] = grid[0]
+        levels[-1] = grid[-1]
         return levels

@@ -70,7 +70,9 @@ class Window(msgspec.Struct):
     def _resize(
         self, cell: CellState, feedback: Feedback, discard: Floats, prefetch: Floats, unit: float
     ) -> None:
-        size, heard, ghosts = cell.size, feedback.heard, feedback.ghosts
+        size = cell.size
+        heard = feedback.heard
+        ghosts = feedback.ghosts
         missed = heard if feedback.missed is None else feedback.missed
         arrived = np.maximum(cell.held - feedback.began_with - feedback.window, 0)
         survival = _survival(cell, feedback, missed)

@@ -19,9 +19,11 @@ class Tail:
     """One file that is, or was, at the log's path."""
 
     def __init__(self, path: str, reader: Reader, from_end: bool = False) -> None:
-        self._path, self._file = path, open_file(path)
+        self._path = path
+        self._file = open_file(path)
         self._identity = os.fstat(self._file.fileno())
-        self._offset, self._mark = 0, b""
+        self._offset = 0
+        self._mark = b""
         self._last_use = monotonic()
         self._truncated = self._retired = False
         history = self._skip_to_end() if from_end else b""
@@ -57,7 +59,8 @@ class Tail:
         if not data.startswith(self._mark):
             return None
         chunk = data[len(self._mark) :]
-        self._offset, self._mark = self._offset + len(chunk), data[-_MARK_SIZE:]
+        self._offset = self._offset + len(chunk)
+        self._mark = data[-_MARK_SIZE:]
         return chunk
 
     def _rest_of_copy(self) -> Iterator[bytes]:
@@ -76,7 +79,8 @@ class Tail:
         descriptor = self._file.fileno()
         start = max(0, self._identity.st_size - CHUNK_SIZE) // 2 * 2
         last = _whole_lines(os.pread(descriptor, self._identity.st_size - start, start))
-        self._offset, self._mark = start + len(last), last[-_MARK_SIZE:]
+        self._offset = start + len(last)
+        self._mark = last[-_MARK_SIZE:]
         return _whole_lines(os.pread(descriptor, min(CHUNK_SIZE, self._offset), 0))
 
 
@@ -88,7 +92,8 @@ def _whole_lines(data: bytes) -> bytes:
 
 def follow_log(path: str, reader: Reader, first: Tail) -> Generator[list[Record], None, None]:
     """Blocks of requests for ever, those of older files first."""
-    newest, tails = first, [first]
+    newest = first
+    tails = [first]
     try:
         while True:
             for tail in list(tails):

@@ -14,14 +14,18 @@ class LineSplitter:
     """Holds a half-written line until its end comes. Lines end in LF, CRLF or CR."""
 
     def __init__(self, head: bytes, name: str, warn: Callable[[str], None]) -> None:
-        self._decoder, self._name = Decoder(head, name, warn), name
-        self._rest, self._after_cr, self._count = "", False, 0
+        self._decoder = Decoder(head, name, warn)
+        self._name = name
+        self._rest = ""
+        self._after_cr = False
+        self._count = 0
 
     def feed(self, chunk: bytes) -> list[str]:
         text = self._decoder.decode(chunk)
         if not text:
             return []
-        after_cr, self._after_cr = self._after_cr, text.endswith("\r")
+        after_cr = self._after_cr
+        self._after_cr = text.endswith("\r")
         if after_cr:
             text = text.removeprefix("\n")
         text = text.replace("\r\n", "\n").replace("\r", "\n")

@@ -34,7 +34,8 @@ class Logs:
         if twice := next((path for at, path in enumerate(paths) if real[at] in real[:at]), None):
             raise InputError(f"{twice} is given twice")
         self._traces = [Trace(path, columns) for path in paths]
-        self._ignore_query, self._cell_per_file = ignore_query, cell_per_file
+        self._ignore_query = ignore_query
+        self._cell_per_file = cell_per_file
         self._starts: list[tuple[float | None, Trace]] = []
         self._empty: list[str] = []
         self._on_names: list[str] | None = None
@@ -60,10 +61,8 @@ class Logs:
             if trace.kept
         ]
         if rest := [trace for trace in self._traces if trace.kept][_MOST_DESCRIBED:]:
-            kept, dropped_lines = (
-                sum(t.kept for t in rest),
-                sum(t.skipped.count + t.skipped.ignored for t in rest),
-            )
+            kept = sum(t.kept for t in rest)
+            dropped_lines = sum(t.skipped.count + t.skipped.ignored for t in rest)
             lines[_MOST_DESCRIBED:] = [f"{len(rest):,} more files: kept {kept:,}, dropped {dropped_lines:,}."]
         return lines
 
@@ -85,7 +84,8 @@ class Logs:
     def _surveyed(self) -> list[tuple[float | None, Trace]]:
         """Each file that has requests, with the time of its first, oldest first."""
         if not self._starts:
-            starts, self._empty = [], []
+            starts = []
+            self._empty = []
             for trace in self._traces:
                 try:
                     with closing(trace.blocks(Names())) as blocks:

@@ -36,10 +36,13 @@ class Reader:
 
     def __init__(self, name: str, columns: Columns, skipped: Skipped) -> None:
         self.format = ""
-        self._name, self._columns, self._skipped = name, columns, skipped
+        self._name = name
+        self._columns = columns
+        self._skipped = skipped
         self._last_format: TextFormat | None = None
         self._requests = 0
-        self._unreadable_before, self._ignored_before = skipped.count, skipped.ignored
+        self._unreadable_before = skipped.count
+        self._ignored_before = skipped.ignored
 
     def describe(self) -> str:
         return self._last_format.describe() if self._last_format else self.format
@@ -82,7 +85,9 @@ class Reader:
             yield block
 
     def _read_text(self, history: list[str], blocks: Iterator[list[str]]) -> Iterator[list[Record]]:
-        head, blank_lines, found = list(history), 0, None
+        head = list(history)
+        blank_lines = 0
+        found = None
         for lines in blocks:
             if lines and not head and not "".join(lines).strip():
                 blank_lines += len(lines)
@@ -100,7 +105,8 @@ class Reader:
             text_format, start = found or self._detect(head)
         except UnreadableError as error:
             raise InputError(f"cannot read {self._name}: {error}") from None
-        self._last_format, self.format = text_format, text_format.name
+        self._last_format = text_format
+        self.format = text_format.name
         start = max(start, len(history))
         first_number = blank_lines + start - len(history) + 1
         yield from self._parse(text_format, chain([head[start:]], blocks), first_number)

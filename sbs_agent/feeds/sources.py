@@ -89,18 +89,23 @@ class _Bzip2:
 
     def decompress(self, data: bytes) -> bytes:
         plain = self._decoder.decompress(data, _RATIO_APPLIES_FROM)
-        self.eof, self.unused_data = self._decoder.eof, self._decoder.unused_data
+        self.eof = self._decoder.eof
+        self.unused_data = self._decoder.unused_data
         if len(plain) == _RATIO_APPLIES_FROM:
             raise OSError(f"a part of it unpacks to over {MAX_RATIO} times its size")
         return plain
 
-    eof, unused_data = False, b""
+    eof = False
+    unused_data = b""
 
 
 def _inflate(
     chunks: Iterator[bytes], name: str, new_decoder: Callable[[], Any], failure: type[Exception]
 ) -> Iterator[bytes]:
-    decoder, packed, plain, ready = new_decoder(), 0, 0, bytearray()
+    decoder = new_decoder()
+    packed = 0
+    plain = 0
+    ready = bytearray()
 
     def release(least: int) -> Iterator[bytes]:
         while len(ready) >= least:
@@ -110,7 +115,8 @@ def _inflate(
     for chunk in chunks:
         for start in range(0, len(chunk), _PACKED_STEP):
             piece = chunk[start : start + _PACKED_STEP]
-            packed, before = packed + len(piece), len(ready)
+            packed = packed + len(piece)
+            before = len(ready)
             # Files may be joined end to end, and tapes pad them with zeros.
             while piece := piece.lstrip(b"\0") if decoder.eof else piece:
                 decoder = new_decoder() if decoder.eof else decoder

@@ -36,7 +36,8 @@ class Times:
     """Reads one file's times. `samples` settle whether numbers are epoch times and if days come first."""
 
     def __init__(self, samples: Iterable[str] = (), numbers: Numbers | None = None, per_second: float = 1):
-        self._numbers, self._per_second = numbers or Numbers(), per_second
+        self._numbers = numbers or Numbers()
+        self._per_second = per_second
         self._day_first: bool | None = None
         self._date = lru_cache(maxsize=256)(self._read_date)  # Neighbouring lines share their second.
         values = []

@@ -30,9 +30,11 @@ class Trace:
     """
 
     def __init__(self, path: PathLike, columns: Columns = Columns()) -> None:  # noqa: B008 - it is frozen
-        self.path, self.columns = path, columns
+        self.path = path
+        self.columns = columns
         self.format = self.reading = ""
-        self.kept, self.skipped = 0, Skipped()
+        self.kept = 0
+        self.skipped = Skipped()
 
     def __iter__(self) -> Iterator[Request]:
         records = chain.from_iterable(self.blocks(Names()))
@@ -71,7 +73,8 @@ class Trace:
 
     def _sorted(self, blocks: Iterable[list[Record]]) -> Iterator[list[Record]]:
         held: list[Record] = []
-        floor, count = -inf, 0
+        floor = -inf
+        count = 0
         for block in blocks:
             if block[0].time is None:
                 yield block
@@ -80,7 +83,8 @@ class Trace:
             count += len(block)
             if len(held) >= 2 * SORT_WINDOW:
                 self._settle(held, floor, count)
-                ready, held = held[:-SORT_WINDOW], held[-SORT_WINDOW:]
+                ready = held[:-SORT_WINDOW]
+                held = held[-SORT_WINDOW:]
                 floor = _time_of(ready[-1])
                 yield ready
         self._settle(held, floor, count)

@@ -28,7 +28,8 @@ class Agents:
         key: Path | None = None,
         server_key: Path | None = None,
     ) -> None:
-        self.timeout, self._tries = check_timeout(timeout), tries
+        self.timeout = check_timeout(timeout)
+        self._tries = tries
         allow_many_files()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._context.max_sockets = 4 * len(endpoints) + 64  # Closed ones linger for a moment.

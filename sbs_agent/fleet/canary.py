@@ -50,7 +50,9 @@ class Watch:
     """Measures blocks of at least `ticks` / BLOCKS decisions. `poll` gives the living agents' statuses."""
 
     def __init__(self, poll: Callable[[], dict[str, Reply]], canaries: Collection[str], ticks: int) -> None:
-        self._poll, self._canaries, self._block_ticks = poll, canaries, ticks / BLOCKS
+        self._poll = poll
+        self._canaries = canaries
+        self._block_ticks = ticks / BLOCKS
 
     def measure(self, skipped: int = 0) -> list[float]:
         """The canaries' lead in each block. Raises `InputError` if it cannot be measured."""

@@ -125,7 +125,8 @@ def hub(
     from sbs_agent.fleet.hub import Hub
 
     units.check_interval("--interval", interval)
-    known, (host, port) = Fleet.load(fleet), endpoints.host_and_port("--listen", listen)
+    known = Fleet.load(fleet)
+    (host, port) = endpoints.host_and_port("--listen", listen)
     process.configure_logs(log_format is LogFormat.json)
     with Agents(known.endpoints, timeout, 1, key, server_key) as agents:
         asyncio.run(page.serve(Hub(agents), known, host, port, interval))

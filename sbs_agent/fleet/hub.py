@@ -69,7 +69,9 @@ class Hub:
             )
             record.status = status
             record.history.append((lately.get("net_saving"), changed))
-            asked, saved, swapped = asked + more_asked, saved + more_saved, swapped or changed
+            asked = asked + more_asked
+            saved = saved + more_saved
+            swapped = swapped or changed
         self.fleet.append((saved / asked if asked else None, swapped))
 
     def _exchange(self) -> None:
@@ -89,7 +91,8 @@ class Hub:
 
     def _note_events(self, name: str, record: Record, status: Reply | Failure) -> bool:
         """Return whether the cell's tables changed."""
-        was, now = Overview.of(name, record.status), Overview.of(name, status)
+        was = Overview.of(name, record.status)
+        now = Overview.of(name, status)
         last = record.last_heard
         changed = bool(isinstance(status, dict) and last and last["tables"] != status["tables"])
         news = [f"swapped to {now.tables}"] * changed

@@ -34,7 +34,9 @@ class Overview:
         trouble += [
             f"{words}: {count:,}" for key, words in _COUNTED.items() if (count := status["counters"][key])
         ]
-        age, used, capacity = status.get("tick_age"), status["disk_used_bytes"], status["disk_capacity_bytes"]
+        age = status.get("tick_age")
+        used = status["disk_used_bytes"]
+        capacity = status["disk_capacity_bytes"]
         lately, in_all = (
             status.get("traffic", {}).get(span, {}).get("net_saving") for span in ("lately", "in_all")
         )

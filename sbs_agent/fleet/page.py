@@ -37,7 +37,9 @@ class Line:
     @classmethod
     def of(cls, history: Sequence[tuple[float | None, bool]], rounds: int, bridges: bool = False) -> "Line":
         """With `bridges`, a round with no figure does not break the line."""
-        steps, swaps, pen = [], [], "M"
+        steps = []
+        swaps = []
+        pen = "M"
         for place, (saving, swapped) in enumerate(history, rounds - len(history) + 1):
             x = round(100 * place / rounds, 1)
             swaps += [x] * swapped
@@ -81,7 +83,9 @@ def render(hub: Hub, fleet: Fleet, interval: float, nonce: str) -> str:
 
 async def serve(hub: Hub, fleet: Fleet, host: str, port: int, interval: float) -> None:
     """Run rounds and show the page, until SIGTERM or SIGINT. Viewers cost the agents nothing."""
-    signals, log, nonce = Signals(), structlog.get_logger("sbs_agent"), secrets.token_urlsafe(16)
+    signals = Signals()
+    log = structlog.get_logger("sbs_agent")
+    nonce = secrets.token_urlsafe(16)
     policy = _POLICY.format(nonce=nonce)
 
     def run_round() -> str:
@@ -97,7 +101,9 @@ async def serve(hub: Hub, fleet: Fleet, host: str, port: int, interval: float) -
         }
         return web.Response(text=page, content_type="text/html", headers=fields)
 
-    page, first_round, app = "", asyncio.Event(), web.Application()
+    page = ""
+    first_round = asyncio.Event()
+    app = web.Application()
     app.router.add_get("/", show)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()

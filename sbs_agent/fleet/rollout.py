@@ -28,14 +28,17 @@ class FleetSwap:
     """`say` is told of each step."""
 
     def __init__(self, agents: Agents, tables: Tables, say: Callable[[str], None]) -> None:
-        self._agents, self._tables, self._say = agents, tables, say
+        self._agents = agents
+        self._tables = tables
+        self._say = say
         self._result = Rollout(tables.digest)
         self._before: dict[str, str] = {}
         self._sent: list[str] = []
 
     def run(self, force: bool, canaries: int, canary_ticks: int) -> Rollout:
         """Raises `InputError` only while no agent has changed."""
-        result, due = self._result, self._check(force)
+        result = self._result
+        due = self._check(force)
         first = _spread(due, canaries)
         if canaries and due:
             if len(first) == len(self._before):

@@ -38,7 +38,9 @@ class Agent:
     def __init__(
         self, tables: Tables | PathLike, settings: Settings | None = None, options: Options | None = None
     ) -> None:
-        self._source, self._settings, self._options = tables, settings or Settings(), options or Options()
+        self._source = tables
+        self._settings = settings or Settings()
+        self._options = options or Options()
         self._monitor = Monitor()
         self._run = secrets.token_hex(8)
 
@@ -112,7 +114,8 @@ class Agent:
         self._swapper.on_switch = self._dispatcher.switch
 
     def _open(self, stack: ExitStack) -> None:
-        options, dispatcher = self._options, self._dispatcher
+        options = self._options
+        dispatcher = self._dispatcher
         if options.interval:
             dispatcher.clock = Clock(options.interval, options.stale_after, self._monitor)
         if options.metrics:
@@ -172,7 +175,8 @@ class Agent:
     async def _keep_saving(self) -> None:
         """Save whenever something has changed, and once more when stopping."""
         counters = self._monitor.counters
-        saved, last_time = (0.0, 0), False
+        saved = (0.0, 0)
+        last_time = False
         while self._folder and not last_time:
             with suppress(TimeoutError):
                 last_time = await asyncio.wait_for(self._stopping.wait(), self._options.save_every)

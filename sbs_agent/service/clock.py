@@ -17,7 +17,8 @@ class Clock:
     """Tick n falls at start + n * interval, so delays do not add up. A late tick is skipped, not queued."""
 
     def __init__(self, interval: float, stale_after: float | None, monitor: Monitor) -> None:
-        self._interval, self._monitor = interval, monitor
+        self._interval = interval
+        self._monitor = monitor
         self._stale_after = stale_after or STALE_INTERVALS * interval
         self._reported_at = -math.inf
 
@@ -29,11 +30,16 @@ class Clock:
         self._reported_at = time.monotonic()
 
     async def run(self, controller: Controller, pulse: Pulse, publish: Callable[[Decision], None]) -> None:
-        monitor, interval = self._monitor, self._interval
-        start, epoch, number, paused = time.monotonic(), time.time(), 0, False
+        monitor = self._monitor
+        interval = self._interval
+        start = time.monotonic()
+        epoch = time.time()
+        number = 0
+        paused = False
         while True:
             await asyncio.sleep(start + (number + 1) * interval - time.monotonic())
-            last, number = number, max(number + 1, int((time.monotonic() - start) / interval))
+            last = number
+            number = max(number + 1, int((time.monotonic() - start) / interval))
             if paused != self.stale:
                 paused = not paused
                 if paused:

@@ -36,7 +36,9 @@ Send = Callable[[bytes], None]
 
 class Dispatcher:
     def __init__(self, controller: Controller, swapper: Swapper, monitor: Monitor, pulse: Pulse) -> None:
-        self._controller, self._swapper, self._monitor = controller, swapper, monitor
+        self._controller = controller
+        self._swapper = swapper
+        self._monitor = monitor
         self.pulse = pulse
         self._change_warning: list[str] = []
         self.clock: Clock | None = None
@@ -79,7 +81,8 @@ class Dispatcher:
             self._monitor.log.warning("doubtful tables", reason=warning, tables=tables.digest)
 
     def status(self) -> Fields:
-        controller, previous = self._controller, self._swapper.previous
+        controller = self._controller
+        previous = self._swapper.previous
         used, capacity = controller.disk
         return {
             "tables": controller.tables.digest,
@@ -144,7 +147,8 @@ class Dispatcher:
     def tick(self, tick: Tick, repeated: bool = False) -> Decision:
         if self.clock:
             raise InputError(_OWN_CLOCK, "own_clock")
-        started, controller = time.perf_counter(), self._controller
+        started = time.perf_counter()
+        controller = self._controller
         is_last = tick.seq == controller.seq and tick.run in (None, controller.run)
         if repeated and not is_last:
             raise InputError("this `number` was used before, and not for the last tick", "stale_seq")
@@ -170,7 +174,8 @@ class Dispatcher:
         async def change(repeated: bool) -> Fields:
             try:
                 if isinstance(message, Check):
-                    tables, active = await self._swapper.check(message.tables), self._controller.tables
+                    tables = await self._swapper.check(message.tables)
+                    active = self._controller.tables
                     warnings = _change_of_objective(active, tables) + self._controller.misfits(tables)
                     return {"tables": tables.digest, "active": active.digest, "warnings": warnings}
                 if repeated:

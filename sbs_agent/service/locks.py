@@ -36,7 +36,8 @@ class FolderLock:
     """
 
     def __init__(self, folder: Path, stack: ExitStack) -> None:
-        self._folder, self._stack = folder, stack
+        self._folder = folder
+        self._stack = stack
         self._lock_inside()
         real = folder.resolve()
         beside = real.parent / f".{real.name}.lock"

@@ -44,7 +44,8 @@ class Signals:
     """Catches SIGTERM, SIGINT and SIGHUP from now on, so that one sent during start-up is not lost."""
 
     def __init__(self) -> None:
-        self._stop, self._hangup = asyncio.Event(), asyncio.Event()
+        self._stop = asyncio.Event()
+        self._hangup = asyncio.Event()
         events = {signal.SIGTERM: self._stop, signal.SIGINT: self._stop, signal.SIGHUP: self._hangup}
         for number, event in events.items():
             asyncio.get_running_loop().add_signal_handler(number, event.set)

@@ -19,7 +19,8 @@ class Pulse:
     def beat(self, dt: float) -> None:
         if (gap := self.age) is not None:
             self._gaps.append(gap)
-        self._last, self._dt = time.monotonic(), dt
+        self._last = time.monotonic()
+        self._dt = dt
 
     @property
     def age(self) -> float | None:

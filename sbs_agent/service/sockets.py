@@ -35,9 +35,11 @@ class Channel:
     """
 
     def __init__(self, socket: zmq.Socket[bytes], handle: Handler) -> None:
-        self.socket, self._handle = socket, handle
+        self.socket = socket
+        self._handle = handle
         self._loop = asyncio.get_running_loop()
-        self._reading, self._turn_due = True, False
+        self._reading = True
+        self._turn_due = False
         self._unsent: list[tuple[zmq.MessageTracker, bytes, int]] = []
         self._descriptor = int(socket.fd)
         self._loop.add_reader(self._descriptor, self._on_readable)
@@ -105,7 +107,8 @@ class Sockets:
     """Opens an agent's sockets. `stack` closes them before the authenticator stops."""
 
     def __init__(self, options: Options, monitor: Monitor, stack: ExitStack) -> None:
-        self._stack, self._monitor = stack, monitor
+        self._stack = stack
+        self._monitor = monitor
         self._channels: list[Channel] = []
         self._key_pair = keys.key_pair(options.key) if options.key else None
         self._admins = keys.public_keys(options.admin_keys)
@@ -193,14 +196,17 @@ class Sockets:
         self._channels.append(channel)
         self._stack.callback(channel.close)
         socket.linger = 200  # Long enough for the last replies, short enough for a prompt stop.
-        socket.rcvhwm, socket.sndhwm = RECEIVE_QUEUE, SEND_QUEUE
+        socket.rcvhwm = RECEIVE_QUEUE
+        socket.sndhwm = SEND_QUEUE
         # libzmq drops the peer unanswered past this, so leave room to answer a message just too large.
         socket.maxmsgsize = 2 * MAX_MESSAGE_BYTES
-        socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 30
+        socket.tcp_keepalive = 1
+        socket.tcp_keepalive_idle = 30
         for option, value in options.items():
             socket.set(option, value)
         if self._key_pair:
             socket.curve_server = True
             socket.curve_publickey, socket.curve_secretkey = self._key_pair
-            socket.zap_domain, socket.zap_enforce_domain = ZAP_DOMAIN.encode(), True
+            socket.zap_domain = ZAP_DOMAIN.encode()
+            socket.zap_enforce_domain = True
         return channel

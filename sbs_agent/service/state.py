@@ -45,7 +45,8 @@ class _TablesHeader(msgspec.Struct):
 
 class StateFolder:
     def __init__(self, folder: PathLike, monitor: Monitor, stack: ExitStack) -> None:
-        self._folder, self._log = Path(folder), monitor.log
+        self._folder = Path(folder)
+        self._log = monitor.log
         try:
             self._folder.mkdir(0o700, parents=True, exist_ok=True)
         except OSError as error:

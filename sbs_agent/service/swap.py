@@ -21,8 +21,11 @@ class Swapper:
     """Owns which tables are active. `on_switch` runs on the event loop."""
 
     def __init__(self, source: Tables | PathLike, folder: StateFolder | None, monitor: Monitor) -> None:
-        self._source, self._folder, self._monitor = source, folder, monitor
-        self._one_at_a_time, self._closed = asyncio.Lock(), False
+        self._source = source
+        self._folder = folder
+        self._monitor = monitor
+        self._one_at_a_time = asyncio.Lock()
+        self._closed = False
         self.on_switch: Callable[[Tables], None] = lambda tables: None
         self.last_refused: dict[str, str] | None = None
         self._signature = self._stat()
@@ -99,7 +102,8 @@ class Swapper:
                 refusal = self._monitor.as_refusal(error)
                 self._refuse(origin, refusal)
                 raise refusal from None
-            changed, self._loaded = loaded.active is not self.active, loaded
+            changed = loaded.active is not self.active
+            self._loaded = loaded
             if changed:
                 self.on_switch(loaded.active)
                 self._monitor.counters["swaps"] += 1

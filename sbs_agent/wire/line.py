@@ -31,7 +31,8 @@ class Line:
             raise InputError("CURVE needs both this client's key and the server key")
         self.endpoint = endpoints.check(endpoint)
         self._keys = (*keys.key_pair(key), keys.public_key(server_key)) if key and server_key else None
-        self._sender, self._numbers = secrets.token_hex(8), itertools.count(1)
+        self._sender = secrets.token_hex(8)
+        self._numbers = itertools.count(1)
         self._context = context or zmq.Context.instance()
         self.socket = self._connect()
 

@@ -74,7 +74,8 @@ def estimate(
         scenario = with_disk(scenario, max(scenario.capacity, round(LEAST_CAPACITY * mean_size)))
     read, warnings = say_what_was_read(logs, scenario)
     study = run_study(scenario, jobs, scheduler)
-    verdict, name = Verdict.of(study), name_of(log)
+    verdict = Verdict.of(study)
+    name = name_of(log)
     for warning in verdict.warnings(study):
         console.warn(warning)
         warnings.append(warning)
@@ -102,7 +103,8 @@ def estimate(
 
 
 def _page(study: Study, verdict: Verdict, read: list[str], commands: list[str]) -> dict[str, Any]:
-    scenario, names = study.scenario, study.scenario.seating.names
+    scenario = study.scenario
+    names = study.scenario.seating.names
     disks = [_disk(scenario, factor) for factor in DISK_FACTORS]
     by_cell = [served / asked if asked else None for asked, served in study.outcomes[OURS].by_cell]
     geometry = scenario.layout.geometry
@@ -134,7 +136,8 @@ def _page(study: Study, verdict: Verdict, read: list[str], commands: list[str]) 
 
 
 def _assumptions(study: Study) -> list[str]:
-    scenario, layout = study.scenario, study.scenario.layout
+    scenario = study.scenario
+    layout = study.scenario.layout
     often = f"every {format_duration(scenario.dt)}" if scenario.timed else f"{scenario.intervals} times"
     lines = [
         "Everything that was sent may be cached, and nothing expires or changes. A log does not show what "

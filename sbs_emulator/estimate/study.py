@@ -61,7 +61,8 @@ def run_study(scenario: Scenario, jobs: int, scheduler: str | None) -> Study:
                 return ordered_map(_try, runs, jobs=jobs, scheduler=scheduler, progress=progress)
             return ordered_map(partial(_try, progress=progress), runs)
 
-    tables, sample = tables_for(scenario.layout), Sample(scenario)
+    tables = tables_for(scenario.layout)
+    sample = Sample(scenario)
     candidates = [PLAIN, *(TOGETHER if scenario.layout.mean_in_range > 1 else ALONE)]
     trials = dict(
         zip(
@@ -106,11 +107,14 @@ class Sample(Scenario):
         self.sizes = {
             name: size for name, size in whole.sizes.items() if turn_of(f"sample {name}") < self.rate
         }
-        self.capacity, self.intervals = whole.capacity * self.rate, min(CURVE_INTERVALS, whole.intervals)
+        self.capacity = whole.capacity * self.rate
+        self.intervals = min(CURVE_INTERVALS, whole.intervals)
         self.dt = whole.dt * whole.intervals / self.intervals
         self._whole = whole
         self._held: list[tuple[float, Cells, Pieces]] | None = []
-        self._scored_bytes, self.requests, self.warm_up = 0.0, 0, 0
+        self._scored_bytes = 0.0
+        self.requests = 0
+        self.warm_up = 0
         for row, (time, cells, pieces) in enumerate(whole.reads()):
             if row >= whole.warm_up:
                 self._scored_bytes += sum(read for _, _, read in pieces)
@@ -148,7 +152,8 @@ class _ByCell(Scorer):
 
     def request(self, pieces: Pieces, cells: Cells) -> None:
         tally = self.timeline[-1]
-        requested, served = tally.requested, tally.served
+        requested = tally.requested
+        served = tally.served
         super().request(pieces, cells)
         self._unscored -= 1
         if self._unscored < 0:

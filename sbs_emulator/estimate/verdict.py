@@ -34,13 +34,15 @@ class Verdict:
 
     @classmethod
     def of(cls, study: Study) -> "Verdict":
-        scenario, scores = study.scenario, {name: outcome.score for name, outcome in study.outcomes.items()}
+        scenario = study.scenario
+        scores = {name: outcome.score for name, outcome in study.outcomes.items()}
         rival = max((study.rival, PLAIN), key=lambda name: scores[name].net_offload)
         first = int(
             np.cumsum([tally.requests for tally in scores[OURS].timeline]).searchsorted(scenario.warm_up)
         )
         ours, theirs = (scores[name].timeline[first + 1 :] or scores[name].timeline for name in (OURS, rival))
-        saving, margin = scores[OURS].net_offload, _margin(ours, theirs)
+        saving = scores[OURS].net_offload
+        margin = _margin(ours, theirs)
         lead = saving - scores[rival].net_offload
         a_day = peak = None
         if scenario.timed and scenario.real_sizes:
@@ -75,7 +77,8 @@ class Verdict:
         ]
 
     def warnings(self, study: Study) -> list[str]:
-        scenario, found = study.scenario, []
+        scenario = study.scenario
+        found = []
         if study.not_run:
             reason = next(iter(study.not_run.values()))
             found.append(f"the lead may be too high, as {', '.join(study.not_run)} could not run: {reason}")

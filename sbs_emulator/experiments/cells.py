@@ -65,9 +65,12 @@ def simulate(
     config: PaperConfig, policy: Policy, networks: int, cells: int, seed: int, *, mispredict: bool = False
 ) -> Run:
     """Run the config's first content. One seed gives every policy the same cells and the same demand."""
-    content, steps = config.content[0], time_steps(config)
-    dt, shape = config.horizon / steps, (networks, cells)
-    demand, errors = np.random.default_rng([seed, 0]), np.random.default_rng([seed, 2])
+    content = config.content[0]
+    steps = time_steps(config)
+    dt = config.horizon / steps
+    shape = (networks, cells)
+    demand = np.random.default_rng([seed, 0])
+    errors = np.random.default_rng([seed, 2])
     crowding = config.others_in_range / (config.equally_popular * content.size * content.storage)
     x = np.full(shape, content.start)
     q = np.clip(demand.normal(config.initial_q.mean, config.initial_q.sd, shape), 0, 1)
@@ -81,9 +84,11 @@ def simulate(
         held = 1 - (q + next_q) / 2
         barrier = -np.log(config.backhaul - download) * barrier_price(overlap, config.nominal_rate, x)
         paid[:, n] = dt * (barrier + config.storage_weight * held).mean(axis=1)
-        overlaps[:, n], first[:, n] = overlap.mean(axis=1), overlap[:, 0]
+        overlaps[:, n] = overlap.mean(axis=1)
+        first[:, n] = overlap[:, 0]
         used[:, n] = content.storage * held.mean(axis=1)
-        x, q = _move_popularity(config, x, dt, demand), next_q
+        x = _move_popularity(config, x, dt, demand)
+        q = next_q
     running = np.pad(paid.cumsum(axis=1), ((0, 0), (1, 0)))
     terminal = config.terminal_weight * (q**config.terminal_power).mean(axis=1)
     return Run(running, running[:, -1] + terminal, overlaps.sum(axis=1) / used.sum(axis=1), first, q)
@@ -91,7 +96,9 @@ def simulate(
 
 def _move_popularity(config: PaperConfig, x: Floats, dt: float, random: np.random.Generator) -> Floats:
     """An exact Ornstein-Uhlenbeck step, reflected at the ends of `x_range`."""
-    r, mean, (low, high) = config.reversion, config.content[0].mean_popularity, config.x_range
+    r = config.reversion
+    mean = config.content[0].mean_popularity
+    (low, high) = config.x_range
     sd = config.volatility * math.sqrt(-math.expm1(-2 * r * dt) / (2 * r) if r else dt)
     moved = mean + (x - mean) * math.exp(-r * dt) + sd * random.standard_normal(x.shape)
     return np.asarray(high - np.abs(high - low - np.abs(moved - low)))

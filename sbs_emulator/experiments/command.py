@@ -26,7 +26,8 @@ def paper(
     make_folder(output)
     with console.progress_bar("Running the experiments") as progress:
         study = run_study(seed, jobs, scheduler, progress)
-    claims, reference = check_claims(study), study.reference
+    claims = check_claims(study)
+    reference = study.reference
     headline = {
         "cost_reduction": reference.cost_reduction,
         "overlap_reduction": reference.overlap_reduction,

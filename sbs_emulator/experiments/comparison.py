@@ -78,7 +78,8 @@ def compare(variant: Variant, seed: int) -> Comparison:
         for name in ("mean field", "baseline")  # The others never look at popularity.
     }
     increase = {name: run.cost - informed[name].cost for name, run in misinformed.items()}
-    ours, baseline = informed["mean field"], informed["baseline"]
+    ours = informed["mean field"]
+    baseline = informed["baseline"]
     return Comparison(
         variant=variant,
         t=np.linspace(0, config.horizon, ours.running_cost.shape[1]),

@@ -48,7 +48,8 @@ def gains(config: PaperConfig, paths: Floats) -> tuple[Floats, Floats]:
     """The relative gains of foresight and of reacting, against each path of the overlap."""
     game = PaperGame(config, config.content, time_steps(config))
     equilibrium = find_equilibrium(game, config.tolerance, config.max_iterations)
-    policy, expected = equilibrium.response, equilibrium.field[0]
+    policy = equilibrium.response
+    expected = equilibrium.field[0]
 
     def price(overlap: Floats) -> Floats:
         return barrier_price(overlap[:, None, None, None], config.nominal_rate, game.x[:, None])
@@ -68,5 +69,6 @@ def gains(config: PaperConfig, paths: Floats) -> tuple[Floats, Floats]:
         download = download_rate(config.backhaul, price(expected + _REACTION * (path - expected)), v_q)
         download[..., 0] = np.minimum(download[..., 0], config.discard_rate)
         reacting[n] = cost(replace(policy, download=download), path)[0]
-    following, scale = cost(policy, paths), equilibrium.outcome.cost[0]
+    following = cost(policy, paths)
+    scale = equilibrium.outcome.cost[0]
     return (following - best) / scale, (following - reacting) / scale

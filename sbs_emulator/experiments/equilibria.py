@@ -45,7 +45,8 @@ def solve_static(variant: Variant, initial_q: float, seed: int) -> StaticGame:
     config = replace(variant.config(), reversion=0.0, volatility=0.0, initial_q=start, grid=_GRID)
     solution = solve_game(config, config.content[0].id)
     node = np.abs(solution.x - variant.popularity).argmin()
-    follow, downloads = cells.table_policy(solve(config)), []
+    follow = cells.table_policy(solve(config))
+    downloads = []
 
     def watched(t: float, x: Floats, q: Floats) -> Floats:
         downloads.append(follow(t, x, q))

@@ -30,6 +30,7 @@ def mean_of(samples: Floats) -> Estimate:
 
 def reduction(ours: Floats, theirs: Floats) -> Estimate:
     """By what fraction our mean is below theirs, from paired samples. The margin is the delta method's."""
-    saved, scale = theirs - ours, abs(theirs.mean())
+    saved = theirs - ours
+    scale = abs(theirs.mean())
     residual = saved - theirs * saved.mean() / theirs.mean()
     return Estimate(float(saved.mean() / scale), float(mean_of(residual).margin / scale))

@@ -78,7 +78,8 @@ def cost_by_user_density(study: Study) -> "Figure":
 
 
 def cost_with_misprediction(study: Study) -> "Figure":
-    figure, point = new_figure(), study.reference
+    figure = new_figure()
+    point = study.reference
     panel = figure.subplots()
     for name, score in point.misinformed.items():
         _cost_over_time(panel, point, point.informed[name], color=_COLOURS[name], label=f"{name}, true x")
@@ -88,8 +89,10 @@ def cost_with_misprediction(study: Study) -> "Figure":
 
 
 def increase_by_cell_density(study: Study) -> "Figure":
-    figure, sweep = new_figure(height=3), study.by_cell_density
-    panel, densities = figure.subplots(), [point.variant.cell_density for point in sweep]
+    figure = new_figure(height=3)
+    sweep = study.by_cell_density
+    panel = figure.subplots()
+    densities = [point.variant.cell_density for point in sweep]
     for name in sweep[0].increase:
         _series(panel, densities, [point.increase[name] for point in sweep], _COLOURS[name], name)
     panel.set(xlabel=_CELL_DENSITY, ylabel="cost added by misprediction", xticks=densities, ylim=(0, None))
@@ -98,8 +101,10 @@ def increase_by_cell_density(study: Study) -> "Figure":
 
 
 def overlap_by_popularity(study: Study) -> "Figure":
-    figure, sweep = new_figure(), study.by_popularity
-    panel, starts = figure.subplots(), [point.variant.popularity for point in sweep]
+    figure = new_figure()
+    sweep = study.by_popularity
+    panel = figure.subplots()
+    starts = [point.variant.popularity for point in sweep]
     for name, colour in _COLOURS.items():
         _series(panel, starts, [point.informed[name].overlap for point in sweep], colour, name)
     panel.set(xlabel="initial and mean popularity x(0)", ylabel="overlap per unit of storage used")
@@ -111,7 +116,8 @@ def deviation(study: Study) -> "Figure":
     figure = new_figure()
     rows = [list(row) for _, row in groupby(study.deviations, lambda point: point.coupling)]
     for panel, row in zip(figure.subplots(1, len(rows)), rows, strict=True):
-        counts, first = [point.cells for point in row], row[0]
+        counts = [point.cells for point in row]
+        first = row[0]
         _series(panel, counts, [point.foresight for point in row], _ORANGE, "foresight: upper bound")
         _series(panel, counts, [point.reacting for point in row], _BLUE, "reacting: lower bound")
         guide = [first.foresight.mean * (first.cells - 1) / (count - 1) for count in counts]
@@ -140,14 +146,17 @@ def rate(study: Study) -> "Figure":
 def _series(
     panel: "Axes", places: Sequence[float], estimates: Sequence[Estimate], colour: str, label: str
 ) -> None:
-    means, margins = [e.mean for e in estimates], [e.margin for e in estimates]
+    means = [e.mean for e in estimates]
+    margins = [e.margin for e in estimates]
     panel.errorbar(places, means, margins, fmt="o-", markersize=4, capsize=3, color=colour, label=label)
     panel.grid(True)
 
 
 def _cost_over_time(panel: "Axes", point: Comparison, score: Score, **style: Any) -> None:
     """The running cost, then a thin step up to the total with the terminal cost."""
-    colour, end, total = style["color"], point.t[-1], score.cost
+    colour = style["color"]
+    end = point.t[-1]
+    total = score.cost
     panel.plot(point.t, score.running_cost, **style)
     panel.plot([end, 1.08 * end], [score.running_cost[-1], total.mean], ":", color=colour, linewidth=1)
     panel.errorbar(1.08 * end, total.mean, total.margin, fmt="o", markersize=4, capsize=3, color=colour)

@@ -29,7 +29,8 @@ class OverHttp:
     def story(self) -> str:
         played = self.played
         verdict = f"{played.wrong:,} were wrong" if played.wrong else "every byte was right"
-        disk, size = units.format_size(self.capacity), units.format_size(OBJECT_BYTES)
+        disk = units.format_size(self.capacity)
+        size = units.format_size(OBJECT_BYTES)
         return f"""\
 Then {self.cells} real cells of {disk} and a gateway served {played.requests:,} HTTP requests for objects
 of {size}, with a swap of tables on the way. The players checked each reply: {verdict}.

@@ -59,7 +59,8 @@ async def running_network(
 
 
 async def until_listening(processes: Processes, name: str, url: str) -> None:
-    address, deadline = urlsplit(url), time.monotonic() + START_SECONDS
+    address = urlsplit(url)
+    deadline = time.monotonic() + START_SECONDS
     while processes.running[name].poll() is None and time.monotonic() < deadline:
         try:
             _, writer = await asyncio.open_connection(address.hostname, address.port)

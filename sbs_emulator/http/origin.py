@@ -47,7 +47,8 @@ class Origin:
 
     def __init__(self, default: Item | None = None) -> None:
         self.items: dict[str, Item] = {}
-        self.default, self.sent = default, 0
+        self.default = default
+        self.sent = 0
 
     @asynccontextmanager
     async def serving(self, port: int = 0, tls: ssl.SSLContext | None = None) -> AsyncIterator[str]:
@@ -69,11 +70,14 @@ class Origin:
         head = {"X-Version": str(item.version), **({"ETag": tag} if item.validated else {}), **item.fields}
         if item.validated and request.headers.get("If-None-Match") == head["ETag"]:
             return web.Response(status=304, headers=head)
-        status, start, end = 200, 0, item.size
+        status = 200
+        start = 0
+        end = item.size
         if item.ranged and item.sized:
             head["Accept-Ranges"] = "bytes"
             if "Range" in request.headers and "," not in request.headers["Range"]:
-                status, (start, end, _) = 206, request.http_range.indices(item.size)
+                status = 206
+                (start, end, _) = request.http_range.indices(item.size)
                 if start >= end:
                     return web.Response(status=416, headers={"Content-Range": f"bytes */{item.size}"})
                 head["Content-Range"] = f"bytes {start}-{end - 1}/{item.size}"

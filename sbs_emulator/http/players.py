@@ -41,8 +41,11 @@ async def play(
 ) -> Played:
     """Ask for each content as the origin's default item. The scenario's times are squeezed into `seconds`."""
     assert origin.default
-    played, size, started = Played(), origin.default.size, time.monotonic()
-    requests, pace = enumerate(scenario), seconds / (scenario.dt * scenario.intervals)
+    played = Played()
+    size = origin.default.size
+    started = time.monotonic()
+    requests = enumerate(scenario)
+    pace = seconds / (scenario.dt * scenario.intervals)
     unscored = 0
 
     async def player(session: aiohttp.ClientSession) -> None:

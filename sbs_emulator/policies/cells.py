@@ -55,7 +55,9 @@ class Cell:
         self._store(content, fraction, size)
 
     def report(self, interval: Interval, rate: float | None) -> Tick:
-        heard, changed, rules = self._heard, self._changed, self._rules
+        heard = self._heard
+        changed = self._changed
+        rules = self._rules
         self._is_quiet = self._has_reported and not heard and not changed
         if self._is_quiet:
             return tick_for(interval, _unchanged(rules.capacity), None, rate)
@@ -69,7 +71,8 @@ class Cell:
 
     def obey(self, decision: Decision) -> float:
         """Return the bytes prefetched."""
-        last, self._decision = self._decision, decision
+        last = self._decision
+        self._decision = decision
         if self._is_quiet and last and not decision.prefetch.ids and self._changes_nothing(last, decision):
             return 0.0
         self._obey(decision)

@@ -62,7 +62,8 @@ class Hindsight(Placement):
 
     def _most_heard(self, heard: Floats, space: float) -> Flags:
         ranking = np.argsort(-heard, kind="stable")
-        sizes, top = self.sizes[ranking], np.zeros(heard.shape, bool)
+        sizes = self.sizes[ranking]
+        top = np.zeros(heard.shape, bool)
         np.put_along_axis(top, ranking, sizes.cumsum(axis=1) - sizes < space, axis=1)
         return top & (heard > 0)
 

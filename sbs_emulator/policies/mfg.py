@@ -93,7 +93,8 @@ class StripedMeanField(_Controlled, StripedPolicy):
 
     def _chunks_of(self, content: ContentId) -> list[ContentId]:
         if content not in self._chunks:
-            length, turn = round(self._rules.sizes[content] * self._scale), turn_of(str(content))
+            length = round(self._rules.sizes[content] * self._scale)
+            turn = turn_of(str(content))
             self._chunks[content] = []
             for start in range(0, max(length, 1), CHUNK_BYTES):
                 chunk = f"{content!r} from byte {start}" if start else content

@@ -24,7 +24,9 @@ class Peer(Cache):
     """`requests` has libcachesim's requests for each content that could fit: one, or one for each slice."""
 
     def __init__(self, cache: Any, requests: dict[ContentId, list[Any]]) -> None:
-        self._find, self._get, self._requests = cache.find, cache.get, requests
+        self._find = cache.find
+        self._get = cache.get
+        self._requests = requests
 
     def __contains__(self, content: ContentId) -> bool:
         if content not in self._requests:
@@ -80,7 +82,8 @@ def _caches(
     # The library counts in whole numbers, so sizes round up to blocks: bytes, unless the cache is huge.
     block = math.ceil(capacity / most_blocks)
     blocks = int(capacity // block)
-    numbers, slice_blocks = count(1), max(int(largest * blocks / SLICES_A_QUEUE), 1)
+    numbers = count(1)
+    slice_blocks = max(int(largest * blocks / SLICES_A_QUEUE), 1)
 
     def slices(size: int) -> list[Any]:
         step = size if size <= largest * blocks else slice_blocks

@@ -16,7 +16,9 @@ from sbs_emulator.scenario import Scenario
 
 class QlruDelta(Policy):
     def __init__(self, scenario: Scenario, q: float) -> None:
-        self._caches, self._q, self._random = lru(scenario, scenario.capacity), q, random.Random(0)
+        self._caches = lru(scenario, scenario.capacity)
+        self._q = q
+        self._random = random.Random(0)
 
     def held(self, content: ContentId, cells: Cells) -> Sequence[float]:
         return [content in self._caches[cell] for cell in cells]

@@ -41,7 +41,9 @@ class FleetTinyLfu(Cache):
         self._counts = counts
         self._window: OrderedDict[ContentId, float] = OrderedDict()
         self._main: OrderedDict[ContentId, float] = OrderedDict()
-        self._window_free, self._main_free, self._main_bytes = window, capacity - window, capacity - window
+        self._window_free = window
+        self._main_free = capacity - window
+        self._main_bytes = capacity - window
 
     def __contains__(self, content: ContentId) -> bool:
         return content in self._main or content in self._window

@@ -22,7 +22,8 @@ class CommonLog(TextFormat):
     name = "common-log"
 
     def __init__(self) -> None:
-        self._times, self._numbers = Times(), Numbers()
+        self._times = Times()
+        self._numbers = Numbers()
         self._who = lru_cache(maxsize=4096)(_host_and_client)
 
     def recognises(self, line: str) -> bool:

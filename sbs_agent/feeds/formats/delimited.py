@@ -36,7 +36,9 @@ def split(line: str, separator: str) -> list[str]:
 class Delimited(TextFormat):
     def __init__(self, separator: str, names: list[str], columns: Columns, samples: list[list[str]]) -> None:
         self.name = "tsv" if separator == "\t" else "csv"
-        self._separator, self._columns, self._samples = separator, columns, samples
+        self._separator = separator
+        self._columns = columns
+        self._samples = samples
         self._use(names)
 
     def _use(self, names: list[str]) -> None:
@@ -70,7 +72,8 @@ class Delimited(TextFormat):
         return self._fields.warnings()
 
     def parse_clean(self, lines: list[str]) -> list[Record] | None:
-        fields, text = self._fields, "\n" + "\n".join(lines)
+        fields = self._fields
+        text = "\n" + "\n".join(lines)
         if not fields.are_independent or self._separator == " " or self._header in lines:
             return None
         widths = set(map(str.count, lines, repeat(self._separator)))

@@ -20,7 +20,8 @@ class Fields:
         self, names: Sequence[str], columns: Columns, samples: roles.Rows, usual_mark: str | None = "."
     ) -> None:
         samples = [row for row in samples if len(row) == len(names)]
-        self._names, self.at = names, roles.locate(names, columns, samples)
+        self._names = names
+        self.at = roles.locate(names, columns, samples)
         if missing := roles.missing_role(self.at, columns):
             raise UnreadableError(f"no key or column {missing}")
         name = {role: roles.simplified(names[at]) for role, at in self.at.items()}
@@ -46,7 +47,8 @@ class Fields:
 
     def record(self, values: Sequence[str]) -> Record | None:
         row = self._by_role(values)
-        method, content = row.get("method", "").upper(), row["content"]
+        method = row.get("method", "").upper()
+        content = row["content"]
         if self._has_request_line:
             method, content = web.method_and_target(content) or (method, content)
         status = int(match[1]) if (match := roles.match_status(row.get("status", ""))) else 200

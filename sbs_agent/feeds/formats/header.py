@@ -110,11 +110,13 @@ def _by_shape(splits: dict[str, dict[int, list[str]]], columns: Columns) -> _Tab
     lines = _below(splits[" "], 0)
     if columns == Columns() and 2 * sum(len(row) == 1 and _is_id(row[0]) for row in lines) > len(lines):
         return _Table(",", ["content"], min(splits[" "]), [])
-    separator, width = ",", 1
+    separator = ","
+    width = 1
     for candidate, rows in splits.items():
         for cells, count in Counter(map(len, rows.values())).most_common(1):
             if width == 1 and 2 * count >= len(rows):
-                separator, width = candidate, cells
+                separator = candidate
+                width = cells
     rows = splits[separator]
     start = next((index for index, cells in rows.items() if len(cells) == width), 0)
     first = rows.get(start, [])

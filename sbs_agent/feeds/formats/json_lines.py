@@ -21,7 +21,8 @@ class JsonLines(TextFormat):
     name = "json-lines"
 
     def __init__(self, columns: Columns, head: list[str]) -> None:
-        self._columns, self._head = columns, head
+        self._columns = columns
+        self._head = head
         self._layouts: dict[tuple[str, ...], Fields | str] = {}  # Or why there is none.
         self._samples: list[dict[str, str]] | None = None
 

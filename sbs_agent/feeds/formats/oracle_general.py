@@ -20,11 +20,13 @@ def recognises(head: bytes) -> bool:
 
 
 def read(chunks: Iterable[bytes], skipped: Skipped) -> Iterator[list[Record]]:
-    rest, records = b"", 0
+    rest = b""
+    records = 0
     for chunk in chunks:
         data = rest + chunk
         end = len(data) - len(data) % RECORD_SIZE
-        rest, records = data[end:], records + end // RECORD_SIZE
+        rest = data[end:]
+        records = records + end // RECORD_SIZE
         yield [
             Record(
                 float(time),

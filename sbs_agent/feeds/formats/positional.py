@@ -25,7 +25,8 @@ PATTERNS = {
 
 class PositionalLog(TextFormat):
     def __init__(self, name: str) -> None:
-        self.name, self._pattern = name, re.compile(PATTERNS[name])
+        self.name = name
+        self._pattern = re.compile(PATTERNS[name])
         self._fields = Fields(list(self._pattern.groupindex), Columns(), [])
         self._shows_aborts = "outcome" in self._pattern.groupindex
 

@@ -141,7 +141,8 @@ def _spellings(name: str, role: str) -> Iterator[str]:
     yield simplified(name)
     parts = name.lower().split(".")
     for cut in range(1, len(parts)):
-        outer, last = parts[cut - 1], simplified("".join(parts[cut:]))
+        outer = parts[cut - 1]
+        last = simplified("".join(parts[cut:]))
         if _is_about_others(outer) or (role in ("size", "sent") and outer in ("req", "request")):
             return
         if last not in ("id", "key", "t"):

@@ -34,7 +34,9 @@ def inside_json(line: str) -> str | None:
 
 class Wrapped(TextFormat):
     def __init__(self, unwrap: Unwrap, inner: TextFormat) -> None:
-        self.name, self._unwrap, self._inner = inner.name, unwrap, inner
+        self.name = inner.name
+        self._unwrap = unwrap
+        self._inner = inner
 
     def parse(self, line: str) -> Record | None:
         if (inner := self._unwrap(line)) is None:
