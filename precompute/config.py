@@ -30,11 +30,11 @@ Probability = Annotated[float, Meta(ge=1e-12, le=1)]
 Points = Annotated[int, Meta(ge=3, le=2001)]
 
 
-class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+class StrictTable(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     """A TOML table in which a misspelt key is an error."""
 
 
-class Content(Section, frozen=True, kw_only=True):
+class Content(StrictTable, frozen=True, kw_only=True):
     id: ContentId = "content"
     size: Positive = 1.0
     storage: Positive = 1.0
@@ -46,25 +46,25 @@ class Content(Section, frozen=True, kw_only=True):
         return self.initial_popularity or self.mean_popularity
 
 
-class InitialQ(Section, frozen=True, kw_only=True):
+class InitialQ(StrictTable, frozen=True, kw_only=True):
     """The normal law of Q / C at time 0."""
 
     mean: Share = 0.7
     sd: Share = 0.05
 
 
-class PaperGrid(Section, frozen=True, kw_only=True):
+class PaperGrid(StrictTable, frozen=True, kw_only=True):
     x: Points = 31
     q: Points = 61
     t: Annotated[int, Meta(ge=1, le=100_000)] | None = None
 
 
-class OffloadGrid(Section, frozen=True, kw_only=True):
+class OffloadGrid(StrictTable, frozen=True, kw_only=True):
     x: Annotated[int, Meta(ge=3, le=65)] = 13
     q: Annotated[int, Meta(ge=3, le=601)] = 61
 
 
-class Common(Section, frozen=True, kw_only=True, tag_field="objective"):
+class Common(StrictTable, frozen=True, kw_only=True, tag_field="objective"):
     rate: Annotated[float, Meta(ge=1e-12, le=1e6)] | None = None
     radio: Radio | None = None
     equally_popular: Annotated[float, Meta(ge=1, le=1e15)] = 20.0
@@ -178,7 +178,7 @@ _OBJECTIVES: dict[str, type[Config]] = {"paper": PaperConfig, "offload": Offload
 
 
 def parse_config(keys: Mapping[str, Any]) -> Config:
-    """Check a mapping with the keys of a config file."""
+    """Check a mapping with the keys in docs/config.md. Raises `InputError`, naming the key at fault."""
     objective = str(keys.get("objective", "offload" if "coverage" in keys else "paper")).strip().lower()
     if objective not in _OBJECTIVES:
         raise InputError(f'`objective` must be "paper" or "offload", not {objective[:40]!r}')
@@ -199,7 +199,7 @@ def why_objective(path: PathLike) -> tuple[str, bool]:
 
 
 def load_config(path: PathLike) -> Config:
-    """Read and check a TOML config file."""
+    """Read and check a TOML config file. Raises `InputError`, naming the file and the key at fault."""
     data = read_limited(path, MAX_CONFIG_BYTES)
     try:
         config = parse_config(tomllib.loads(text.decode(data)))

@@ -19,7 +19,7 @@ _SHRINK, _GROW = 0.6, 1.2
 
 
 @dataclass(frozen=True)
-class Response:
+class BestResponse:
     """The best response to a mean field: its download rate L p, cost to go, and expected cost."""
 
     download: Floats
@@ -40,10 +40,10 @@ class Game(Protocol):
     def empty_field(self) -> Floats:
         """The mean field, over (game, feature), when no other cell caches."""
 
-    def respond(self, field: Floats, guess: Response | None) -> Response:
+    def respond(self, field: Floats, guess: BestResponse | None) -> BestResponse:
         """The best response. `guess` is the one to a nearby field, from which a search may start."""
 
-    def play(self, response: Response) -> Outcome: ...
+    def play(self, response: BestResponse) -> Outcome: ...
 
     def cost_scale(self, cost: Floats) -> Floats:
         """What exploitability is divided by."""
@@ -54,7 +54,7 @@ class Equilibrium:
     """`response` answers `field`, and creates `outcome`."""
 
     field: Floats
-    response: Response
+    response: BestResponse
     outcome: Outcome
     iterations: Indices
     exploitability: Floats

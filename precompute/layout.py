@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from precompute.config import MAX_CELLS_IN_RANGE
-from precompute.network import Links, draw_rates
+from precompute.network import RadioLinks, draw_rates
 from precompute.radio import Radio
 from sbs_agent import InputError
 from sbs_agent.arrays import Floats
@@ -33,7 +33,7 @@ class Geometry:
 
     radio: Radio
     sites: Floats
-    links: Links
+    links: RadioLinks
     spot_area: float
     torus: float | None = None
     degrees: Floats | None = None
@@ -61,7 +61,13 @@ class Geometry:
 
 @dataclass(frozen=True)
 class Layout:
-    """Each spot lists the cells in its range, nearest first. By default there is one cell."""
+    """Which cells a user can reach. By default there is one cell. Raises `InputError` if it is inconsistent.
+
+    Args:
+        cells: How many there are. They are numbered from 0.
+        spots: Places where users stand, all equally likely. Each lists its cells in range, nearest first.
+        geometry: Where cells and spots lie, if that is known.
+    """
 
     cells: int = 1
     spots: tuple[Cells, ...] = ((0,),)
@@ -85,6 +91,7 @@ class Layout:
 
     @property
     def mean_in_range(self) -> float:
+        """How many cells a user reaches, on average."""
         return sum(map(len, self.spots)) / len(self.spots)
 
 
@@ -102,7 +109,7 @@ def scatter(cells: int, radio: Radio, seed: int) -> Layout:
     side = math.sqrt(cells / radio.cell_density)
     sites = side * rng.random((cells, 2))
     spots, area = _spread(sites, np.broadcast_to(np.eye(2), (cells, 2, 2)), radio.radius, rng, side)
-    return _covering(Geometry(radio, sites, Links.between(spots, sites, radio.radius, side), area, side))
+    return _covering(Geometry(radio, sites, RadioLinks.between(spots, sites, radio.radius, side), area, side))
 
 
 def around_sites(
@@ -118,7 +125,7 @@ def around_sites(
     spots, area = _spread(sites, planes, radio.radius, np.random.default_rng(0))
     middle = np.argmax(up @ up.mean(axis=0))
     on_map = (sites - sites[middle]) @ planes[middle].T
-    links = Links.between(spots, sites, radio.radius)
+    links = RadioLinks.between(spots, sites, radio.radius)
     return _covering(Geometry(radio, on_map, links, area, degrees=degrees, names=names, aliases=aliases))
 
 

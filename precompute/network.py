@@ -22,7 +22,7 @@ _LEAST_SIDE = 4  # Radii. Then no cell reaches a user, or a rival user, both way
 
 
 @dataclass(frozen=True)
-class Links:
+class RadioLinks:
     """Every pair of a user and a cell in its range, ordered by user and then by distance."""
 
     user: Indices
@@ -46,7 +46,7 @@ class Links:
         return np.flatnonzero(np.diff(self.user, prepend=-1))
 
 
-def draw_rates(radio: Radio, links: Links, awake: Indices, rng: np.random.Generator) -> Floats:
+def draw_rates(radio: Radio, links: RadioLinks, awake: Indices, rng: np.random.Generator) -> Floats:
     """The rate on each serving link, for one draw of fading and beams. The cells in `awake` interfere."""
     count = len(links.user)
     serving = links.serving
@@ -74,7 +74,7 @@ def simulate_rates(radio: Radio, users: int, seed: int) -> Floats:
             side * rng.random((rng.poisson(mean * area), 2))
             for mean in (radio.user_density, radio.cell_density)
         )
-        links = Links.between(people, cells, radio.radius, side)
+        links = RadioLinks.between(people, cells, radio.radius, side)
         rates = np.zeros(len(people))
         if len(serving := links.serving):
             rates[links.user[serving]] = draw_rates(radio, links, links.cell[serving], rng)

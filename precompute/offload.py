@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from precompute.config import OffloadConfig
-from precompute.equilibrium import Equilibrium, Outcome, Response
+from precompute.equilibrium import BestResponse, Equilibrium, Outcome
 from precompute.operators import BARRIER_MARGIN, point_mass, popularity_generator, storage_jumps
 from sbs_agent.arrays import Floats
 from sbs_agent.control.law import barrier_price, download_rate
@@ -46,7 +46,7 @@ class OffloadGame:
     def cost_scale(self, cost: Floats) -> Floats:
         return cost
 
-    def respond(self, field: Floats, guess: Response | None) -> Response:
+    def respond(self, field: Floats, guess: BestResponse | None) -> BestResponse:
         """Solve the HJB equation by policy iteration."""
         price, holding = self._costs(field[0])
         value = guess.value[0] if guess else np.zeros_like(holding)
@@ -58,9 +58,9 @@ class OffloadGame:
             if np.abs(value - previous).max() <= 1e-7 * np.abs(value).max():
                 break
         cost = self.config.death_rate * (self._births * value).sum()
-        return Response(self._soften_ties(download, value)[None], value[None], np.array([cost]))
+        return BestResponse(self._soften_ties(download, value)[None], value[None], np.array([cost]))
 
-    def play(self, response: Response) -> Outcome:
+    def play(self, response: BestResponse) -> Outcome:
         """Solve the stationary Fokker-Planck equation."""
         config = self.config
         download = response.download[0]
@@ -115,7 +115,7 @@ class OffloadGame:
         pace = np.minimum(_discard_saving(value) / self._tie_width, 1.0)
         return np.asarray(np.where(download < 0, pace * download, download))
 
-    def _adapt_ties(self, response: Response, density: Floats, cost: float) -> None:
+    def _adapt_ties(self, response: BestResponse, density: Floats, cost: float) -> None:
         """Wider ties converge more easily, so keep them as wide as the tolerance allows."""
         download = response.download[0]
         forgone = np.where(download < 0, self.config.discard_rate + download, 0.0) / self.q[1]

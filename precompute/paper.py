@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from precompute.config import Content, PaperConfig
-from precompute.equilibrium import Equilibrium, Outcome, Response
+from precompute.equilibrium import BestResponse, Equilibrium, Outcome
 from precompute.operators import BARRIER_MARGIN, point_mass, popularity_generator, storage_jumps
 from sbs_agent.arrays import Floats
 from sbs_agent.control.law import barrier_price, download_rate
@@ -73,7 +73,7 @@ class PaperGame:
     def cost_scale(self, cost: Floats) -> Floats:
         return np.maximum(np.abs(cost), 1.0)  # The cost can pass through zero.
 
-    def respond(self, field: Floats, guess: Response | None) -> Response:
+    def respond(self, field: Floats, guess: BestResponse | None) -> BestResponse:
         """Solve the HJB equation backward in time."""
         steps = len(self.t) - 1
         value = np.empty((steps + 1, *self._initial.shape))
@@ -86,9 +86,9 @@ class PaperGame:
             hamiltonian += self._storage_cost
             hamiltonian *= self._dt
             np.add(ahead, hamiltonian, out=value[n])
-        return Response(download, value, (self._initial * value[0]).sum(axis=(1, 2)))
+        return BestResponse(download, value, (self._initial * value[0]).sum(axis=(1, 2)))
 
-    def play(self, response: Response) -> Outcome:
+    def play(self, response: BestResponse) -> Outcome:
         """Solve the Fokker-Planck equation forward in time."""
         config = self.config
         download = response.download

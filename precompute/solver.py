@@ -44,7 +44,21 @@ class Solution:
 def solve(
     config: Config, *, jobs: int = 1, scheduler: str | None = None, progress: Progress | None = None
 ) -> Tables:
-    """Solve every game of a config. The bytes do not depend on `jobs` or `scheduler`."""
+    """Solve every game of a config. The bytes do not depend on `jobs` or `scheduler`.
+
+    Args:
+        config: From `load_config` or `parse_config`.
+        jobs: Processes on this machine.
+        scheduler: In their place, the address of a Dask scheduler.
+        progress: Is told the batches done and their total.
+
+    Raises:
+        InputError: A game does not converge.
+        NoAnswerError: The scheduler has no worker.
+
+    Example:
+        solve(parse_config({"coverage": [0.2, 0.5, 0.3]})).save("tables.npz")
+    """
     _warn_if_idle(config)
     parts = ordered_map(
         _solve_batch, list(_batches(config)), jobs=jobs, scheduler=scheduler, progress=progress
@@ -66,7 +80,7 @@ def solve(
 
 
 def solve_game(config: Config, id: ContentId) -> Solution:
-    """Solve the game of one listed content or class, keeping every time step."""
+    """Solve one listed content or class, keeping every time step. Raises `InputError` for no such `id`."""
     _warn_if_idle(config)
     content = next((game for game in config.games() if game.id == id), None)
     if content is None:

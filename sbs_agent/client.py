@@ -59,6 +59,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        """Close the socket. Leaving a `with` block does the same."""
         self._line.socket.close()
 
     def observe(self, requests: Requests) -> None:

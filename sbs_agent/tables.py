@@ -80,9 +80,11 @@ class Tables:
 
     @classmethod
     def load(cls, path: PathLike) -> "Tables":
+        """Read a table file. Raises `InputError` if it is missing, damaged or of a later format."""
         return cls(read_limited(path, MAX_UNPACKED_BYTES), str(path))
 
     def save(self, path: PathLike) -> None:
+        """Replace the file in one step, so that a watching agent never sees half. Raises `InputError`."""
         write_atomically(path, self.data)
 
     @property

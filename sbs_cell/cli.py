@@ -221,6 +221,8 @@ def _serve(service: AbstractAsyncContextManager[Running], log_format: LogFormat)
             gc.freeze()
             gc.enable()
             await signals.wait(running.agent)
+        if running.agent and running.agent.lost_state:
+            raise Exit(1)
 
     allow_many_files()
     process.configure_logs(log_format is LogFormat.json)

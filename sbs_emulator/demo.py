@@ -8,8 +8,8 @@ from sbs_agent import Client, Tables
 from sbs_agent.console import Progress
 from sbs_emulator.demand import Demand
 from sbs_emulator.fleet import running_agents
+from sbs_emulator.policies.cooperation import Nearest
 from sbs_emulator.policies.deciders import InTurn
-from sbs_emulator.policies.forms import Nearest
 from sbs_emulator.policies.mfg import MeanField, tables_for
 from sbs_emulator.results import Results
 from sbs_emulator.scenario import Interval, Scenario

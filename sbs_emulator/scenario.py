@@ -165,6 +165,7 @@ class Scenario(Rules):
         return {name: size for _, _, pieces in self.reads() for name, size, _ in pieces}
 
     def interval(self, number: int) -> Interval:
+        """The times, budget, price and rates of the interval with this number, counting from 0."""
         time = self.start + number * self.dt
         geometry = self.layout.geometry
         backhaul = self._backhaul.mean(time, self.dt) if self._backhaul else None

@@ -94,7 +94,15 @@ class Scorer:
 
 
 def replay(scenario: Scenario, policy: Policy, progress: Progress | None = None) -> Score:
-    """Run a new policy over the scenario. `progress` is called with the requests done and their total."""
+    """Run a new policy over the scenario. `progress` is called with the requests done and their total.
+
+    Raises:
+        RuntimeError: The policy prefetched past the scenario's backhaul.
+
+    Example:
+        scenario = Scenario(Trace("access.log"), load_layout(Path("sites.csv"), radius=150))
+        print(replay(scenario, MyPolicy(scenario)).net_offload)
+    """
     return play(scenario, Scorer(scenario, policy), progress)
 
 

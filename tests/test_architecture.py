@@ -6,10 +6,14 @@ import inspect
 import re
 import subprocess
 import sys
+import typing
 
 import pytest
 from typer.main import get_command
 
+from sbs_agent.fleet import page
+from sbs_agent.wire import messages
+from sbs_cell import link, server
 from tests.support import ROOT
 
 PUBLIC_MODULES = ["sbs_agent", "sbs_agent.feeds", "precompute", "sbs_emulator"]
@@ -92,6 +96,10 @@ def surface():
         for name, command in get_command(importlib.import_module(f"{package}.cli").app).commands.items():
             flags = [flag for option in command.params for flag in (*option.opts, *option.secondary_opts)]
             yield " ".join([program, name, *flags])
+    yield f"route sbs-cell {link.ROUTE} {link.TOKEN_FIELD}: {' '.join(typing.get_args(link.CallName))}"
+    yield f"route sbs-cell gateway {server.CELLS_FIELD}"
+    yield f"route sbs-agent hub {page.ROUTE}"
+    yield f"messages {' '.join(sorted(messages.TYPES))}"
 
 
 def test_the_public_surface_is_the_released_one():

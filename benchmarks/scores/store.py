@@ -38,7 +38,7 @@ _POLICY_FILES = {
     "fleetpopular": ["popular", "placement"],
     "qlru": ["qlru", "lru"],
 }
-_CACHE_FILES = ["forms", "lru", "peers", "tinylfu"]
+_CACHE_FILES = ["cooperation", "lru", "peers", "tinylfu"]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from precompute.capacity import cell_capacity
 from precompute.config import OffloadConfig, parse_config
 from precompute.fit.restaurant import UnidentifiedError, fit_restaurant
-from precompute.fit.swings import fit_swings
+from precompute.fit.volatility import fit_volatility
 from precompute.layout import Layout
 from precompute.solver import solve
 from sbs_agent.errors import InputError
@@ -104,7 +104,7 @@ class Draft:
         self.measured |= {"marginal_share": marginal / counts.total(), "unit_requests": unit}
         if seconds:
             self.measured["unit_seconds"] = seconds / units
-        reversion, volatility = fit_swings((request.content for request in log), counts, marginal, unit)
+        reversion, volatility = fit_volatility((request.content for request in log), counts, marginal, unit)
         self._adopt(reversion=reversion, volatility=volatility)
         self.measured["spread"] = volatility / math.sqrt(2 * reversion)
         if seconds:

@@ -45,7 +45,16 @@ PROBE_EVIDENCE = 1e12  # A probe is taken as certain.
 
 
 class Settings(Checked, frozen=True, kw_only=True):
-    """How the cell works. docs/controller.md explains each setting."""
+    """How the cell works. A value out of range raises `InputError`.
+
+    Args:
+        keeps_misses: The cell stores what a miss fetched, if it has room.
+        prefetch_price: What a prefetched byte costs, in missed bytes. A report can override it.
+        period: Seconds in the horizon of `paper` tables.
+        forgetting: Let old requests fade. Without it the estimate is the paper's plain CRP.
+        max_tracked: The most contents to keep counts of. Held ones are never forgotten.
+        overwrites: The cell keeps discards until a miss needs their space. Implies `keeps_misses`.
+    """
 
     keeps_misses: bool = False
     prefetch_price: Amount = 1.0
@@ -61,7 +70,15 @@ class Settings(Checked, frozen=True, kw_only=True):
 
 
 class Controller:
-    """Tracks popularity and runs Algorithm 1. A call that raises `InputError` changes nothing."""
+    """Tracks popularity and runs Algorithm 1 for one cell. It does no I/O and reads no clock.
+
+    A call that raises `InputError` changes nothing. It is not safe to share between threads.
+
+    Example:
+        controller = Controller(Tables.load("tables.npz"), Settings(keeps_misses=True))
+        controller.observe(Requests(["/a", "/b"], counts=[30, 2], sizes=[4e6, 1e6]))
+        decision = controller.tick(Tick(seq=1, time=0, dt=60, storage=Storage(capacity=5e9)))
+    """
 
     def __init__(self, tables: Tables, settings: Settings | None = None) -> None:
         self._settings = settings or Settings()
@@ -87,6 +104,7 @@ class Controller:
 
     @property
     def tracked(self) -> int:
+        """How many contents have counts."""
         return len(self._catalogue)
 
     @property
@@ -145,7 +163,7 @@ class Controller:
         return controller
 
     def swap(self, tables: Tables) -> None:
-        """Use these tables from the next decision on. The tracker keeps its memory."""
+        """Use these tables from the next decision on. What was learned of popularity stays."""
         header = tables.header
         self._planner: Planner = (
             HorizonPlanner(tables, self._settings.period)
@@ -207,7 +225,11 @@ class Controller:
             self._forget_excess()
 
     def report(self, report: Report) -> None:
-        """Take in the state of the cell, for the next decision."""
+        """Take in the state of the cell, for the next decision.
+
+        Raises:
+            InputError: With `code` "no_storage" if the storage is partial and no full one came before.
+        """
         storage = report.storage
         if storage.partial:
             self._check_partial(storage)
@@ -230,12 +252,20 @@ class Controller:
         self._disk_use = used, storage.capacity
 
     def decide(self, time: float, dt: float) -> Decision:
-        """Decide for the `dt` seconds from `time`. With no new report, earlier decisions count as done."""
+        """Decide for the `dt` seconds from `time`. With no new report, earlier decisions count as done.
+
+        Raises:
+            InputError: With `code` "no_storage" if nothing was reported yet.
+        """
         interval = Timing(time, dt)
         return self._decide((self.seq or 0) + 1, interval.time, interval.dt)
 
     def tick(self, tick: Tick) -> Decision:
-        """Report and decide in one step. A repeated `seq` gets the same decision and counts nothing."""
+        """Report and decide in one step. A repeated `seq` gets the same decision and counts nothing.
+
+        Raises:
+            InputError: With `code` "stale_seq" if `seq` is older than the last of this `run`, or as `report`.
+        """
         new_run = tick.run is not None and tick.run != self._state.run
         if self._state.decision and not new_run:
             if tick.seq == self._state.decision.seq:
@@ -252,7 +282,7 @@ class Controller:
         return self._decide(tick.seq, tick.time, tick.dt)
 
     def query(self, ids: Sequence[ContentId]) -> Estimate:
-        """The popularity of these contents; 0 for one that is not tracked."""
+        """The popularity of these contents, as shares of all requests; 0 for one that is not tracked."""
         slots = self._catalogue.find(Query(ids).ids)
         known = slots >= 0
         forecast = self._tracker.forecast(slots[known])

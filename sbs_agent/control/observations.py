@@ -71,7 +71,14 @@ def _as_builtin(value: Any) -> Any:
 
 
 class Requests(Checked, frozen=True):
-    """Requests that the cell heard. `missed` sums, per id, the fractions that no cell in range held."""
+    """Requests that the cell heard, whichever cell served them. The lists run side by side.
+
+    Args:
+        ids: The contents, as strings or integers. One may come more than once.
+        counts: The requests for each; by default 1.
+        sizes: Each whole content's bytes. None keeps the last known size, which starts at 1.
+        missed: For each, the sum over its requests of the fraction that no cell in range held.
+    """
 
     ids: Sequence[ContentId]
     counts: Sequence[Amount] | None = None
@@ -85,9 +92,15 @@ class Requests(Checked, frozen=True):
 
 
 class Storage(Checked, frozen=True):
-    """The fraction held of each content; with `partial`, only what changed since the last report.
+    """What the cell holds. The lists run side by side.
 
-    A content of at most `whole_up_to` bytes is one that the cell holds whole or not at all.
+    Args:
+        capacity: The disk, in bytes.
+        ids: The contents, each once.
+        held: The fraction of each, from 0 to 1.
+        sizes: Each whole content's bytes, as in `Requests`.
+        partial: The lists name only what changed since the last report.
+        whole_up_to: Contents of at most so many bytes are held whole or not at all.
     """
 
     capacity: Amount
@@ -138,7 +151,17 @@ class Popularity(Checked, frozen=True):
 
 
 class Report(Checked, frozen=True, kw_only=True):
-    """The state of the cell. `backhaul` is bytes per second for prefetching; None is unlimited."""
+    """The state of the cell. Raises `InputError` for a value out of range, as all these values do.
+
+    Args:
+        storage: What the cell holds.
+        requests: What it heard since the last report.
+        popularity: Probed probabilities, if the cell has any.
+        rate: The radio's mean rate, in nats a second per hertz. By default the last given, or the tables'.
+        sinr_db: In place of `rate`, the signal to interference and noise ratio in decibels.
+        backhaul: Bytes a second that prefetching may take; None is unlimited.
+        prefetch_price: For this decision, in place of the one in `Settings`.
+    """
 
     storage: Storage
     requests: Requests | None = None
@@ -155,7 +178,14 @@ class Report(Checked, frozen=True, kw_only=True):
 
 
 class Tick(Report, frozen=True, kw_only=True):
-    """A numbered report that asks for the decision for the `dt` seconds from `time`."""
+    """A `Report` that asks for a decision.
+
+    Args:
+        seq: Rises from tick to tick. A repeat gets the same decision again.
+        time: The start of the interval to decide, in seconds from any origin.
+        dt: Its length in seconds.
+        run: Names the sender's run. A new one lets `seq` and `time` start again.
+    """
 
     seq: Annotated[int, Meta(ge=0)]
     time: Seconds
@@ -173,7 +203,7 @@ class Query(Checked, frozen=True):
 
 
 class Amounts(Struct, frozen=True):
-    """Fractions of contents, side by side with their ids."""
+    """Fractions of whole contents, from 0 to 1, side by side with their ids."""
 
     ids: list[ContentId]
     fractions: list[float]

@@ -25,7 +25,7 @@ class Volume(msgspec.Struct):
         return counted / total if total else 1.0
 
 
-class Freshness(msgspec.Struct):
+class ExchangeAge(msgspec.Struct):
     """The intervals since the fleet's counts last came, and between the last two times."""
 
     age: _Amount = 0.0

@@ -1,4 +1,4 @@
-"""Bounding a tick's work and the tracker's memory. Held and `listed` contents are never let go."""
+"""Bounding a tick's work and the tracker's size. Held and `listed` contents are never let go."""
 
 from collections.abc import Sequence
 

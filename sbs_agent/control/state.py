@@ -14,7 +14,7 @@ from sbs_agent.control.headroom import Headroom
 from sbs_agent.control.ledger import Ledger
 from sbs_agent.control.levels import FIRST_STEP, HIGHEST_STEP, LOWEST_STEP
 from sbs_agent.control.observations import Decision, Seconds
-from sbs_agent.control.pace import Freshness, Volume
+from sbs_agent.control.pace import ExchangeAge, Volume
 from sbs_agent.control.tracker import OWN, Tracker
 from sbs_agent.control.usefulness import BANDS, Usefulness
 from sbs_agent.control.window import Window
@@ -41,7 +41,7 @@ class _Header(msgspec.Struct, frozen=True, kw_only=True):
     window: Window = msgspec.field(default_factory=Window)
     volume: Volume = msgspec.field(default_factory=Volume)
     fleet_volume: Volume = msgspec.field(default_factory=Volume)
-    freshness: Freshness = msgspec.field(default_factory=Freshness)
+    freshness: ExchangeAge = msgspec.field(default_factory=ExchangeAge)
 
 
 class Snapshot:

@@ -17,7 +17,7 @@ import numpy as np
 from sbs_agent.arrays import Flags, Floats, Indices
 from sbs_agent.control.blend import Blend
 from sbs_agent.control.catalogue import Catalogue
-from sbs_agent.control.pace import Freshness, Volume
+from sbs_agent.control.pace import ExchangeAge, Volume
 
 # In intervals. A blend of two neighbours fills a step of four, and the last is all but for ever.
 HALF_LIVES = np.array([0.5, 2, 8, 32, 128, 512, 4096, 65536])
@@ -54,7 +54,7 @@ class Tracker:
         self.heard = 0.0
         self.volume = Volume()
         self.fleet_volume = Volume()
-        self.freshness = Freshness()
+        self.freshness = ExchangeAge()
         self._forgetting = forgetting
         self._silence = 0.0
         self._closed = 0

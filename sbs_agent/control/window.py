@@ -28,7 +28,7 @@ PACE = 0.05  # The step in log(share) when the window's last byte earns nothing,
 MOST_PUSH = 3.0  # In steps. One hit pushes no further either, however little was expected.
 GHOST_REACH = 0.5  # Of the window: nearer ghosts are fewer, and farther ones say less about its tail.
 LEAST_GHOST = 0.01  # A smaller fraction is let go, which bounds their number.
-SURVIVAL_TICKS = 50  # The memory of `survival`.
+SURVIVAL_TICKS = 50  # Over which `survival` is averaged.
 LEAST_SURVIVAL = 0.001  # Keeps its inverse finite.
 # A discard is not lost at once, and a miss brings it back, so the forecast need not look far. On a lone cell
 # this gains 0.8 points on videos. A miss brings less to each of several cells, and twice this suited four.

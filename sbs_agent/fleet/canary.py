@@ -23,7 +23,7 @@ POLL_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CanaryLead:
     """The canaries' net saving less that of the others, and the standard error of its change."""
 
     before: float
@@ -31,7 +31,7 @@ class Verdict:
     error: float
 
     @classmethod
-    def of(cls, before: Sequence[float], after: Sequence[float]) -> "Verdict":
+    def of(cls, before: Sequence[float], after: Sequence[float]) -> "CanaryLead":
         error = math.sqrt(variance(before) / len(before) + variance(after) / len(after))
         return cls(fmean(before), fmean(after), error)
 

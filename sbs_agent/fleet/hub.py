@@ -25,7 +25,7 @@ LEAST_IDS = 50
 
 
 @dataclass
-class Record:
+class History:
     """What is known of one cell. Each round adds its saving, or None, and whether its tables changed."""
 
     status: Reply | Failure = field(default_factory=NoAnswerError)
@@ -39,7 +39,7 @@ class Hub:
     def __init__(self, agents: Agents) -> None:
         self._agents = agents
         self._limit = min(max(MOST_IDS // len(agents.names), LEAST_IDS), DEFAULT_LIMIT)
-        self.records = {name: Record() for name in agents.names}
+        self.records = {name: History() for name in agents.names}
         self.fleet: deque[tuple[float | None, bool]] = deque(maxlen=HISTORY)
         self.events: deque[tuple[float, str, str]] = deque(maxlen=MOST_EVENTS)
         self.top: list[tuple[ContentId, float]] = []
@@ -89,7 +89,7 @@ class Hub:
                 for content, count in zip(fleet.ids[:TOP_CONTENTS], fleet.counts, strict=False)
             ]
 
-    def _note_events(self, name: str, record: Record, status: Reply | Failure) -> bool:
+    def _note_events(self, name: str, record: History, status: Reply | Failure) -> bool:
         """Return whether the cell's tables changed."""
         was = Overview.of(name, record.status)
         now = Overview.of(name, status)

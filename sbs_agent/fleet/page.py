@@ -18,6 +18,7 @@ from sbs_agent.fleet.hub import HISTORY, Hub
 from sbs_agent.fleet.overview import Overview, percent
 from sbs_agent.service.process import Signals
 
+ROUTE = "/"
 MOST_CELLS_SHOWN = 120  # The map and the count have them all.
 LEAST_REFRESH_SECONDS = 1.0
 LATELY_ROUNDS = 10
@@ -28,14 +29,14 @@ _POLICY = (
 
 
 @dataclass(frozen=True)
-class Line:
+class Chart:
     """A chart on a square of 100: the SVG path of the saving, and where the swaps are."""
 
     path: str
     swaps: list[float]
 
     @classmethod
-    def of(cls, history: Sequence[tuple[float | None, bool]], rounds: int, bridges: bool = False) -> "Line":
+    def of(cls, history: Sequence[tuple[float | None, bool]], rounds: int, bridges: bool = False) -> "Chart":
         """With `bridges`, a round with no figure does not break the line."""
         steps = []
         swaps = []
@@ -61,7 +62,7 @@ def render(hub: Hub, fleet: Fleet, interval: float, nonce: str) -> str:
         saving=percent(fmean(lately)) if lately else "Nothing known",
         living=sum(cell.alive for cell, _ in cells),
         total=len(cells),
-        line=Line.of(hub.fleet, rounds, bridges=True),
+        line=Chart.of(hub.fleet, rounds, bridges=True),
         span=f"{rounds * interval:,.0f} s",
         updated=f"{_clock(time.time())} UTC",
         sites=[
@@ -75,7 +76,7 @@ def render(hub: Hub, fleet: Fleet, interval: float, nonce: str) -> str:
         ],
         events=[(_clock(when), name, words) for when, name, words in hub.events],
         top=[(content, percent(share)) for content, share in hub.top],
-        cells=[(cell, Line.of(record.history, rounds)) for cell, record in troubled_first],
+        cells=[(cell, Chart.of(record.history, rounds)) for cell, record in troubled_first],
         nonce=nonce,
         refresh_ms=round(1000 * max(interval, LEAST_REFRESH_SECONDS)),
     )
@@ -104,7 +105,7 @@ async def serve(hub: Hub, fleet: Fleet, host: str, port: int, interval: float) -
     page = ""
     first_round = asyncio.Event()
     app = web.Application()
-    app.router.add_get("/", show)
+    app.router.add_get(ROUTE, show)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     stop = asyncio.create_task(signals.wait())

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from sbs_agent.errors import InputError
 from sbs_agent.fleet.agents import Agents, Answers, failures, replies
-from sbs_agent.fleet.canary import Verdict, Watch, polling
+from sbs_agent.fleet.canary import CanaryLead, Watch, polling
 from sbs_agent.tables import Tables
 from sbs_agent.wire.messages import Check, Rollback, Status, Swap
 
@@ -18,7 +18,7 @@ class Rollout:
 
     tables: str
     rolled_back: str | None = None  # Why.
-    canary: Verdict | None = None
+    canary: CanaryLead | None = None
     warnings: dict[str, list[str]] = field(default_factory=dict)
     cells: dict[str, str] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)
@@ -95,7 +95,7 @@ class FleetSwap:
 
     def _judge(self, watch: Watch, before: list[float]) -> None:
         try:
-            self._result.canary = verdict = Verdict.of(before, watch.measure(SETTLING_BLOCKS))
+            self._result.canary = verdict = CanaryLead.of(before, watch.measure(SETTLING_BLOCKS))
         except InputError as error:
             self._result.rolled_back = str(error)
         else:

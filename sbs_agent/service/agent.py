@@ -27,7 +27,20 @@ MAX_ADDRESS_BYTES = 1024
 
 
 class Agent:
-    """Serves one cell while its `async with` block runs. Tables given as a path are watched for changes."""
+    """Serves one cell over ZeroMQ while its `async with` block runs.
+
+    Entering raises `InputError` if the tables cannot be used, an address is taken, or another agent has the
+    state folder.
+
+    Args:
+        tables: The tables, or the path of their file, which is then watched for changes.
+        settings: How the cell works.
+        options: Addresses, keys and the state folder.
+
+    Example:
+        async with Agent("tables.npz", options=Options(bind="ipc://cell.sock")) as agent:
+            await agent.serve_forever()
+    """
 
     endpoint: str
     """The bound address, with a port of `*` filled in."""
@@ -90,6 +103,7 @@ class Agent:
         return self._dispatcher.tick(tick)
 
     def status(self) -> dict[str, Any]:
+        """The agent's tables, saving, counters and limits, under the keys in docs/protocol.md."""
         return self._dispatcher.status()
 
     async def swap(self, tables: Tables) -> str:
@@ -97,6 +111,7 @@ class Agent:
         return await asyncio.shield(self._swapper.swap(tables.data, "call"))
 
     async def rollback(self) -> str:
+        """Go back to the tables before the last swap, and return their digest. `InputError` if none."""
         return await asyncio.shield(self._swapper.rollback())
 
     async def reload(self) -> str:

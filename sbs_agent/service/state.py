@@ -25,14 +25,14 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Loaded:
+class TablesInUse:
     """The tables in use, those that a rollback returns to, and the digest of the last --tables file taken."""
 
     active: Tables
     previous: Tables | None
     source: str
 
-    def switched_to(self, tables: Tables) -> "Loaded":
+    def switched_to(self, tables: Tables) -> "TablesInUse":
         """The active tables sent again change nothing, so the way back stays open."""
         if tables.digest == self.active.digest:
             return self
@@ -61,18 +61,18 @@ class StateFolder:
     def load_controller(self, tables: Tables, settings: Settings) -> Controller | None:
         return self._read(TRACKER_FILE, lambda data: Controller.restore(data, tables, settings))
 
-    def save_tables(self, loaded: Loaded) -> None:
+    def save_tables(self, loaded: TablesInUse) -> None:
         files = {"active": loaded.active, "previous": loaded.previous}
         arrays = {name: np.frombuffer(tables.data, np.uint8) for name, tables in files.items() if tables}
         self._write(
             TABLES_FILE, archive.pack(FORMAT_VERSION, _TablesHeader(loaded.source), arrays, compress=False)
         )
 
-    def load_tables(self) -> Loaded | None:
-        def parse(data: bytes) -> Loaded:
+    def load_tables(self) -> TablesInUse | None:
+        def parse(data: bytes) -> TablesInUse:
             header, arrays = archive.unpack(data, FORMAT_VERSION, _TablesHeader, MAX_STATE_BYTES)
             active = Tables(archive.expect(arrays, "active", (None,), 0, 255).tobytes())
-            return Loaded(
+            return TablesInUse(
                 active, Tables(arrays["previous"].tobytes()) if "previous" in arrays else None, header.source
             )
 

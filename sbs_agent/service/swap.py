@@ -11,7 +11,7 @@ from sbs_agent.control.levels import levels_of
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited
 from sbs_agent.service.monitor import Monitor
-from sbs_agent.service.state import Loaded, StateFolder
+from sbs_agent.service.state import StateFolder, TablesInUse
 from sbs_agent.tables import MAX_UNPACKED_BYTES, Tables
 
 POLL_SECONDS = 0.2
@@ -47,7 +47,7 @@ class Swapper:
         return await asyncio.to_thread(_verified, data)
 
     async def rollback(self, away_from: str | None = None) -> str:
-        def earlier() -> Loaded:
+        def earlier() -> TablesInUse:
             if away_from not in (None, self.active.digest):
                 return self._loaded
             if self.previous is None:
@@ -59,7 +59,7 @@ class Swapper:
     async def reload(self, *, only_if_changed: bool = False) -> str:
         """Load the --tables file again."""
 
-        def from_file() -> Loaded:
+        def from_file() -> TablesInUse:
             data = self._read_source()
             digest = hashlib.sha256(data).hexdigest()
             if only_if_changed and digest == self._loaded.source:
@@ -86,8 +86,8 @@ class Swapper:
         async with self._one_at_a_time:
             pass
 
-    async def _change(self, origin: str, propose: Callable[[], Loaded]) -> str:
-        def prepare() -> Loaded:
+    async def _change(self, origin: str, propose: Callable[[], TablesInUse]) -> str:
+        def prepare() -> TablesInUse:
             loaded = propose()
             if self._folder and loaded != self._loaded:
                 self._folder.save_tables(loaded)
@@ -110,7 +110,7 @@ class Swapper:
                 self._monitor.log.info("tables swapped", origin=origin, tables=loaded.active.digest)
             return loaded.active.digest
 
-    def _choose_at_start(self, saved: Loaded | None) -> Loaded:
+    def _choose_at_start(self, saved: TablesInUse | None) -> TablesInUse:
         name = "the tables" if isinstance(self._source, Tables) else str(self._source)
         try:
             given = _verified(self._read_source(), name)
@@ -121,7 +121,7 @@ class Swapper:
             return saved
         if saved and saved.source == given.digest:
             return saved
-        loaded = Loaded(given, None, given.digest)
+        loaded = TablesInUse(given, None, given.digest)
         if saved:
             loaded = replace(saved.switched_to(given), source=given.digest)
         if self._folder:

@@ -16,7 +16,7 @@ from sbs_agent.feeds.logs import Logs
 from sbs_agent.fleet.overview import percent
 from sbs_agent.log_flags import CellColumn, CellPerFileFlag, IgnoreParameterFlag, IgnoreQueryFlag, ignored
 from sbs_agent.units import format_duration, format_size
-from sbs_emulator.estimate.study import DISK_FACTORS, OURS, Study, run_study
+from sbs_emulator.estimate.study import DISK_FACTORS, OURS, Findings, run_study
 from sbs_emulator.estimate.verdict import Verdict, label
 from sbs_emulator.reading import WatchedLogs, say_what_was_read
 from sbs_emulator.report import announce, make_folder, write_files
@@ -102,7 +102,7 @@ def estimate(
     announce(lambda folder: write_files(folder, "estimate.html", data, **page), output, Path("out/estimate"))
 
 
-def _page(study: Study, verdict: Verdict, read: list[str], commands: list[str]) -> dict[str, Any]:
+def _page(study: Findings, verdict: Verdict, read: list[str], commands: list[str]) -> dict[str, Any]:
     scenario = study.scenario
     names = study.scenario.seating.names
     disks = [_disk(scenario, factor) for factor in DISK_FACTORS]
@@ -135,7 +135,7 @@ def _page(study: Study, verdict: Verdict, read: list[str], commands: list[str]) 
     }
 
 
-def _assumptions(study: Study) -> list[str]:
+def _assumptions(study: Findings) -> list[str]:
     scenario = study.scenario
     layout = study.scenario.layout
     often = f"every {format_duration(scenario.dt)}" if scenario.timed else f"{scenario.intervals} times"

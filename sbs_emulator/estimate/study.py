@@ -42,7 +42,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Study:
+class Findings:
     """`curve` has the saving at each of DISK_FACTORS, or None, from a sample of `sampled` of the contents."""
 
     scenario: Scenario
@@ -54,7 +54,7 @@ class Study:
     sampled: float
 
 
-def run_study(scenario: Scenario, jobs: int, scheduler: str | None) -> Study:
+def run_study(scenario: Scenario, jobs: int, scheduler: str | None) -> Findings:
     def run_all(label: str, runs: Sequence[Run]) -> list[Trial | str]:
         with console.progress_bar(label) as progress:
             if jobs > 1 or scheduler is not None:
@@ -92,7 +92,7 @@ def run_study(scenario: Scenario, jobs: int, scheduler: str | None) -> Study:
     for name, line in curve.items():
         line[DISK_FACTORS.index(1)] = outcomes[name].score.net_offload
     not_run = {name: trial for name, trial in trials.items() if isinstance(trial, str)}
-    return Study(scenario, outcomes, rival, list(savings), not_run, curve, sample.rate)
+    return Findings(scenario, outcomes, rival, list(savings), not_run, curve, sample.rate)
 
 
 class Sample(Scenario):

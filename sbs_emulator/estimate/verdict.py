@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from sbs_agent.units import format_duration, format_size
 from sbs_emulator.daily import DAY, HOUR
-from sbs_emulator.estimate.study import OURS, PLAIN, Study
+from sbs_emulator.estimate.study import OURS, PLAIN, Findings
 from sbs_emulator.scoring import Tally, total
 
 BLOCKS = 10  # Stretches of the log, long enough to be nearly independent.
@@ -33,7 +33,7 @@ class Verdict:
     warm: bool
 
     @classmethod
-    def of(cls, study: Study) -> "Verdict":
+    def of(cls, study: Findings) -> "Verdict":
         scenario = study.scenario
         scores = {name: outcome.score for name, outcome in study.outcomes.items()}
         rival = max((study.rival, PLAIN), key=lambda name: scores[name].net_offload)
@@ -76,7 +76,7 @@ class Verdict:
             f"sbs-cell would save {amount}. That is {lead}.",
         ]
 
-    def warnings(self, study: Study) -> list[str]:
+    def warnings(self, study: Findings) -> list[str]:
         scenario = study.scenario
         found = []
         if study.not_run:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
-from sbs_emulator.experiments.estimate import Estimate
+from sbs_emulator.experiments.confidence import SampleMean
 from sbs_emulator.experiments.study import Study
 
 _PAPER_POLICIES = ("mean field", "baseline", "random")
@@ -98,7 +98,7 @@ def _on_misprediction(study: Study) -> Iterator[Claim]:
     evidence = f"The increase goes {_span(ours)}, and for the baseline {_span(theirs)}"
     yield Claim(
         "Misprediction costs the mean-field policy less than the baseline",
-        all(map(Estimate.exceeds, theirs, ours)),
+        all(map(SampleMean.exceeds, theirs, ours)),
         f"It adds at most {max(e.mean for e in ours):.3f}, "
         f"against at least {min(e.mean for e in theirs):.3f}",
     )
@@ -111,7 +111,7 @@ def _on_overlap(study: Study) -> Iterator[Claim]:
     cuts = [point.overlap_reduction.mean for point in sweep]
     yield Claim(
         "Overlap is below the baseline's at every x(0)",
-        all(map(Estimate.exceeds, baseline, ours)),
+        all(map(SampleMean.exceeds, baseline, ours)),
         f"By {min(cuts):.0%} to {max(cuts):.0%}, and {sum(cuts) / len(cuts):.0%} on average",
     )
     yield Claim(
@@ -140,9 +140,9 @@ def _on_the_model(study: Study) -> Iterator[Claim]:
     )
 
 
-def _rises(series: Iterable[Estimate]) -> bool:
+def _rises(series: Iterable[SampleMean]) -> bool:
     return all(later.exceeds(earlier) for earlier, later in pairwise(series))
 
 
-def _span(series: list[Estimate]) -> str:
+def _span(series: list[SampleMean]) -> str:
     return f"from {series[0].mean:.3f} to {series[-1].mean:.3f}"

@@ -8,7 +8,7 @@ from precompute import Radio, solve
 from precompute.config import Content, PaperConfig
 from sbs_agent.arrays import Floats
 from sbs_emulator.experiments import cells
-from sbs_emulator.experiments.estimate import Estimate, mean_of, reduction
+from sbs_emulator.experiments.confidence import SampleMean, mean_of, reduction
 
 NETWORKS, CELLS = 20, 200
 
@@ -39,12 +39,12 @@ class Variant:
 
 
 @dataclass(frozen=True)
-class Score:
+class PolicyCost:
     """`running_cost` accumulates over the comparison's `t`; `cost` adds the terminal cost."""
 
     running_cost: Floats
-    cost: Estimate
-    overlap: Estimate
+    cost: SampleMean
+    overlap: SampleMean
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,13 @@ class Comparison:
     variant: Variant
     t: Floats
     solver_cost: float
-    informed: dict[str, Score]
-    misinformed: dict[str, Score]
-    increase: dict[str, Estimate]
-    cost_gap: Estimate
-    cost_reduction: Estimate
-    overlap_reduction: Estimate
-    misprediction_reduction: Estimate
+    informed: dict[str, PolicyCost]
+    misinformed: dict[str, PolicyCost]
+    increase: dict[str, SampleMean]
+    cost_gap: SampleMean
+    cost_reduction: SampleMean
+    overlap_reduction: SampleMean
+    misprediction_reduction: SampleMean
 
 
 def compare(variant: Variant, seed: int) -> Comparison:
@@ -94,5 +94,5 @@ def compare(variant: Variant, seed: int) -> Comparison:
     )
 
 
-def _score(run: cells.Run) -> Score:
-    return Score(run.running_cost.mean(axis=0), mean_of(run.cost), mean_of(run.overlap_per_storage))
+def _score(run: cells.Run) -> PolicyCost:
+    return PolicyCost(run.running_cost.mean(axis=0), mean_of(run.cost), mean_of(run.overlap_per_storage))

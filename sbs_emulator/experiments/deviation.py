@@ -16,12 +16,12 @@ import numpy as np
 
 from precompute import solve
 from precompute.config import PaperConfig
-from precompute.equilibrium import Response, find_equilibrium
+from precompute.equilibrium import BestResponse, find_equilibrium
 from precompute.paper import PaperGame, time_steps
 from sbs_agent.arrays import Floats
 from sbs_agent.control.law import barrier_price, download_rate
 from sbs_emulator.experiments import cells
-from sbs_emulator.experiments.estimate import Estimate, mean_of
+from sbs_emulator.experiments.confidence import SampleMean, mean_of
 
 PATHS = 100
 _REACTION = 0.5  # Overlap persists, so reacting in full with an unchanged v_Q overshoots.
@@ -33,8 +33,8 @@ class Deviation:
 
     coupling: float
     cells: int
-    foresight: Estimate
-    reacting: Estimate
+    foresight: SampleMean
+    reacting: SampleMean
 
 
 def measure_deviation(config: PaperConfig, count: int, seed: int) -> Deviation:
@@ -54,7 +54,7 @@ def gains(config: PaperConfig, paths: Floats) -> tuple[Floats, Floats]:
     def price(overlap: Floats) -> Floats:
         return barrier_price(overlap[:, None, None, None], config.nominal_rate, game.x[:, None])
 
-    def cost(response: Response, overlap: Floats) -> Floats:
+    def cost(response: BestResponse, overlap: Floats) -> Floats:
         """`play` prices a policy in the field it creates, and the cost is linear in the field."""
         outcome = game.play(response)
         barrier = -np.log(config.backhaul - response.download) * price(np.zeros_like(expected))

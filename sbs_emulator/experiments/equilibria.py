@@ -10,7 +10,7 @@ from precompute.config import InitialQ, PaperGrid
 from sbs_agent.arrays import Floats
 from sbs_emulator.experiments import cells
 from sbs_emulator.experiments.comparison import CELLS, NETWORKS, Variant
-from sbs_emulator.experiments.estimate import Estimate, mean_of
+from sbs_emulator.experiments.confidence import SampleMean, mean_of
 
 _GRID = PaperGrid(x=19, q=101, t=100)  # Every multiple of 0.05 is a node of x.
 _TIME_STRIDE = 2
@@ -28,7 +28,7 @@ class StaticGame:
     density: Floats
     highest_p: float
     mean_p: float
-    final_q: Estimate
+    final_q: SampleMean
     final_q_sd: float
     least_final_q: float
 

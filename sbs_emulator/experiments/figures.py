@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
-from sbs_emulator.experiments.comparison import Comparison, Score
-from sbs_emulator.experiments.estimate import Estimate
+from sbs_emulator.experiments.comparison import Comparison, PolicyCost
+from sbs_emulator.experiments.confidence import SampleMean
 from sbs_emulator.experiments.study import HEAT_MAP_POPULARITIES, HEAT_MAP_ROWS, Study
 from sbs_emulator.report import new_figure
 
@@ -144,7 +144,7 @@ def rate(study: Study) -> "Figure":
 
 
 def _series(
-    panel: "Axes", places: Sequence[float], estimates: Sequence[Estimate], colour: str, label: str
+    panel: "Axes", places: Sequence[float], estimates: Sequence[SampleMean], colour: str, label: str
 ) -> None:
     means = [e.mean for e in estimates]
     margins = [e.margin for e in estimates]
@@ -152,7 +152,7 @@ def _series(
     panel.grid(True)
 
 
-def _cost_over_time(panel: "Axes", point: Comparison, score: Score, **style: Any) -> None:
+def _cost_over_time(panel: "Axes", point: Comparison, score: PolicyCost, **style: Any) -> None:
     """The running cost, then a thin step up to the total with the terminal cost."""
     colour = style["color"]
     end = point.t[-1]

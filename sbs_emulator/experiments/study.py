@@ -13,9 +13,9 @@ from precompute.network import simulate_rates
 from precompute.parallel import ordered_map
 from sbs_agent.console import Progress
 from sbs_emulator.experiments.comparison import Comparison, Variant, compare
+from sbs_emulator.experiments.confidence import SampleMean, mean_of
 from sbs_emulator.experiments.deviation import Deviation, measure_deviation
 from sbs_emulator.experiments.equilibria import Effort, StaticGame, count_iterations, solve_static
-from sbs_emulator.experiments.estimate import Estimate, mean_of
 
 CELL_DENSITIES = (0.005, 0.02, 0.035, 0.05)
 USER_DENSITIES = (1e-4, 2.5e-4)
@@ -36,7 +36,7 @@ class Rate:
     user_density: float
     cell_density: float
     bound: float
-    simulated: Estimate
+    simulated: SampleMean
     covered: float
 
 

@@ -10,7 +10,7 @@ from sbs_emulator.demand import Demand
 from sbs_emulator.http.network import Network, running_network
 from sbs_emulator.http.origin import Item, Origin
 from sbs_emulator.http.players import Played, play
-from sbs_emulator.policies.forms import Nearest
+from sbs_emulator.policies.cooperation import Nearest
 from sbs_emulator.policies.mfg import tables_for
 from sbs_emulator.scenario import Scenario
 from sbs_emulator.scoring import replay

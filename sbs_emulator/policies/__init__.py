@@ -9,7 +9,7 @@ from sbs_agent import InputError
 from sbs_cell.placement import MAX_STRIPES
 from sbs_emulator.policies import peers
 from sbs_emulator.policies.base import Policy
-from sbs_emulator.policies.forms import Coded, FixedStripes, Lazy, Nearest, Rendezvous
+from sbs_emulator.policies.cooperation import Coded, FixedStripes, Lazy, Nearest, Rendezvous
 from sbs_emulator.policies.gradient import GradientAscent
 from sbs_emulator.policies.hindsight import Hindsight
 from sbs_emulator.policies.lru import Caches, lru

@@ -33,7 +33,7 @@ def _unchanged(capacity: float) -> Storage:
     return Storage(capacity, partial=True)
 
 
-class Cell:
+class CodedCell:
     """A disk of fractions, and what was heard and stored since the last tick."""
 
     def __init__(self, rules: Rules) -> None:
@@ -110,7 +110,7 @@ class Cell:
         return sum(fraction * self._rules.sizes[name] for name, fraction in zip(ids, fractions, strict=True))
 
 
-class OverwritingCell(Cell):
+class OverwritingCell(CodedCell):
     """Discards and fresh misses form a window, which serves until it is overwritten in LRU order."""
 
     def __init__(self, rules: Rules) -> None:

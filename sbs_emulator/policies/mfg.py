@@ -10,7 +10,7 @@ from sbs_agent import Controller, Settings, Tables
 from sbs_agent.ids import ContentId
 from sbs_cell.placement import CHUNK_BYTES, Cut, Disk, assign, turn_of
 from sbs_emulator.policies.base import Policy, StripedPolicy
-from sbs_emulator.policies.cells import Cell, OverwritingCell, tick_for
+from sbs_emulator.policies.cells import CodedCell, OverwritingCell, tick_for
 from sbs_emulator.policies.deciders import Deciders, InTurn
 from sbs_emulator.scenario import Delivery, Interval, Rules
 
@@ -54,7 +54,7 @@ class MeanField(_Controlled):
 
     def __init__(self, rules: Rules, deciders: Deciders, nominal_rate: float) -> None:
         super().__init__(rules, deciders, nominal_rate)
-        kind = OverwritingCell if rules.overwrites else Cell
+        kind = OverwritingCell if rules.overwrites else CodedCell
         self._cells = [kind(rules) for _ in range(rules.layout.cells)]
 
     def held(self, content: ContentId, cells: Cells) -> Sequence[float]:

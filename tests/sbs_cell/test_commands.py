@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import resource
 import shutil
 import signal
 import subprocess
@@ -216,3 +217,11 @@ async def test_a_short_soak_gives_no_wrong_byte():
     assert [tally[failure] for failure in FAILURES] == [0] * len(FAILURES)
     assert (tally["requests"], tally["kills"]) == (1200, 3)
     assert min(tally["changes"], tally["spoilt files"], tally["hang-ups"]) > 0
+
+
+def test_a_cell_whose_last_save_fails_says_so_in_its_exit_status(site, tmp_path):
+    with started("serve", "--origin", site[0], "--store", tmp_path, *LONE, "--interval", "50ms") as cell:
+        resource.prlimit(cell.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
+        cell.wait_for_log("state not saved")
+        cell.terminate()
+        assert cell.wait(PATIENCE) == 1

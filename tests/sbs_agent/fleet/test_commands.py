@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sbs_agent import Client, Requests, Storage, Tick, keys
-from sbs_agent.fleet.canary import Verdict
+from sbs_agent.fleet.canary import CanaryLead
 from tests.support import (
     Wire,
     closed_form_tables,
@@ -130,7 +130,8 @@ def test_traffic_is_absent_until_it_is_known_and_stale_comes_when_ticks_stop():
 
 def test_the_verdict_seldom_cries_wolf_and_sees_a_real_fall():
     blocks = np.random.default_rng(0).normal(0.03, 0.04, (2000, 2, 10)).tolist()
-    assert np.mean([Verdict.of(before, after).fell for before, after in blocks]) < 0.01
+    assert np.mean([CanaryLead.of(before, after).fell for before, after in blocks]) < 0.01
     assert (
-        np.mean([Verdict.of(before, [lead - 0.1 for lead in after]).fell for before, after in blocks]) > 0.97
+        np.mean([CanaryLead.of(before, [lead - 0.1 for lead in after]).fell for before, after in blocks])
+        > 0.97
     )

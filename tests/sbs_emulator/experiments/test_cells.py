@@ -10,7 +10,7 @@ from precompute import solve
 from precompute.config import InitialQ
 from sbs_emulator.experiments import cells
 from sbs_emulator.experiments.comparison import Variant, compare
-from sbs_emulator.experiments.estimate import mean_of, reduction
+from sbs_emulator.experiments.confidence import mean_of, reduction
 
 REFERENCE = Variant().config()
 STATIC = replace(REFERENCE, reversion=0, volatility=0, initial_q=InitialQ(sd=0))

@@ -20,7 +20,7 @@ _STANDARD_ERRORS = 4
 _FASTEST = 3.0  # Per bin. Beyond it, neighbouring bins are all but independent.
 
 
-def fit_swings(
+def fit_volatility(
     stream: Iterable[ContentId], counts: Mapping[ContentId, int], marginal: int, unit: float
 ) -> tuple[float, float]:
     """Reversion and volatility per `unit` requests, of contents with about `marginal` requests or more."""

@@ -8,7 +8,7 @@ from sbs_agent.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Estimate:
+class SampleMean:
     """The interval is `mean` plus or minus `margin`."""
 
     mean: float
@@ -17,20 +17,20 @@ class Estimate:
     def __format__(self, spec: str) -> str:
         return f"{self.mean:{spec}} ± {self.margin:{spec}}"
 
-    def exceeds(self, other: "Estimate") -> bool:
+    def exceeds(self, other: "SampleMean") -> bool:
         """Whether this interval lies wholly above the other."""
         return self.mean - self.margin > other.mean + other.margin
 
 
-def mean_of(samples: Floats) -> Estimate:
+def mean_of(samples: Floats) -> SampleMean:
     count = len(samples)
     margin = special.stdtrit(count - 1, 0.975) * samples.std(ddof=1) / count**0.5
-    return Estimate(float(samples.mean()), float(margin))
+    return SampleMean(float(samples.mean()), float(margin))
 
 
-def reduction(ours: Floats, theirs: Floats) -> Estimate:
+def reduction(ours: Floats, theirs: Floats) -> SampleMean:
     """By what fraction our mean is below theirs, from paired samples. The margin is the delta method's."""
     saved = theirs - ours
     scale = abs(theirs.mean())
     residual = saved - theirs * saved.mean() / theirs.mean()
-    return Estimate(float(saved.mean() / scale), float(mean_of(residual).margin / scale))
+    return SampleMean(float(saved.mean() / scale), float(mean_of(residual).margin / scale))
