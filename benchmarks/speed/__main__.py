@@ -5,7 +5,7 @@ import importlib
 
 from benchmarks.speed.row import HEADING
 
-PARTS = ("solver", "batches", "ticks", "intake", "rest", "replay", "scale")
+PARTS = ("solver", "batches", "ticks", "intake", "rest", "replay", "scale", "commands")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

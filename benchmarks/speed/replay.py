@@ -21,6 +21,7 @@ from sbs_emulator.policies import policy_named
 from sbs_emulator.policies.mfg import MeanField, tables_for
 
 REQUESTS, ROUNDS = 200_000, 3
+CITY_CELLS, CITY_REQUESTS = 128, 10_000
 
 
 def _run(scenario: Scenario, make: Callable[[Scenario], Policy]) -> tuple[float, float]:
@@ -42,6 +43,18 @@ def rows(trace: Path | None = None, layout: Path | None = None) -> Iterator[Row]
         f"{our_offload:.1%}",
         f"coded S3-FIFO: {their_offload:.1%}",
     )
+    if not trace and not layout:
+        yield _city()
+
+
+def _city() -> Row:
+    requests = list(Demand(requests=CITY_REQUESTS).on(dense_layout(CITY_CELLS)))
+    seconds = []
+    for cells in dense_layout(CITY_CELLS), dense_layout():
+        make = partial(MeanField.in_process, tables=tables_for(cells))
+        seconds.append(statistics.median(_run(Scenario(requests, cells), make)[0] for _ in range(ROUNDS)))
+    what = f"Replay: {CITY_REQUESTS:,} requests, {CITY_CELLS} cells, 1,000 intervals"
+    return at_most(what, seconds[0], seconds[1], "s", "16 cells", 3)
 
 
 def main(

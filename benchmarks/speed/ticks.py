@@ -77,21 +77,23 @@ def _echo_once(wire: Wire) -> float:
 def rows() -> Iterator[Row]:
     with ExitStack() as stack:
         wire = stack.enter_context(_echo())
-        cells = [Cell(stack, *size) for size in ((1000, 100, 50), (10**5, 10**4, 1000), (10**6, 10**4, 1000))]
+        sizes = (1000, 100, 50), (10**5, 100, 50), (10**5, 10**4, 1000), (10**6, 10**4, 1000)
+        cells = [Cell(stack, *size) for size in sizes]
         contenders: list[Callable[[], float]] = [lambda: _echo_once(wire), *(cell.tick for cell in cells)]
-        turns = list(zip(contenders, (500, 200, 20, 20), strict=True))
+        turns = list(zip(contenders, (500, 200, 200, 20, 20), strict=True))
         times: list[list[float]] = [[] for _ in turns]
         for _ in range(ROUNDS):
             for record, (once, repeats) in zip(times, turns, strict=True):
                 record += [1e3 * once() for _ in range(repeats)]
         memory = cells[-1].agent.peak_mb()
-    echo, small, large, huge = (float(np.median(record)) for record in times)
+    echo, small, quiet, large, huge = (float(np.median(record)) for record in times)
     yield at_most("Tick: 1,000 tracked, 100 requests, room for 50", small, echo, "ms", "echo", 10)
     yield Row(
         "The same, p99",
         f"{np.percentile(times[1], 99):.3g} ms",
         f"echo: {np.percentile(times[0], 99):.3g} ms",
     )
+    yield at_most("Tick: 100,000 tracked, 100 requests", quiet, small, "ms", "1,000", 3)
     yield at_most("Tick: 100,000 tracked, 10,000 requests, room for 1,000", large, echo, "ms", "echo", 150)
     yield at_most("Tick: 1,000,000 tracked", huge, large, "ms", "100,000", 10)
     yield Row("Peak memory: 1,000,000 tracked", f"{memory:.0f} MB", target="under 300 MB", met=memory < 300)
