@@ -3,7 +3,6 @@
 import difflib
 import re
 import tomllib
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -202,18 +201,11 @@ def load_config(path: PathLike) -> Config:
     """Read and check a TOML config file. Raises `InputError`, naming the file and the key at fault."""
     data = read_limited(path, MAX_CONFIG_BYTES)
     try:
-        config = parse_config(tomllib.loads(text.decode(data)))
+        return parse_config(tomllib.loads(text.decode(data, path)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    # An id must match the one on the wire, and a legacy code page can only be guessed.
-    if b"\0" not in data and data.decode(errors="ignore").encode() != data:
-        ids = [game.id for game in config.games() if not str(game.id).isascii()]
-        if ids:
-            advice = f"if the id {ids[0]!r} looks wrong, save the file as UTF-8"
-            warnings.warn(f"{path} was read as Windows-1252: {advice}", stacklevel=2)
-    return config
 
 
 def _explain(problem: str, objective: str) -> str:

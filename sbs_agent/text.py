@@ -1,6 +1,7 @@
 """Decoding text files as people save them."""
 
 import codecs
+import re
 import warnings
 from collections.abc import Callable
 
@@ -10,6 +11,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BREAKS = re.compile(rb'[\s",;]')
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -40,7 +42,9 @@ class Decoder:
         try:
             return self._decoder.decode(data, final)
         except UnicodeDecodeError as error:
-            example = error.object[max(0, error.start - 12) : error.end + 12].decode("cp1252", "replace")
+            before = _BREAKS.split(error.object[max(0, error.start - 20) : error.start])[-1]
+            after = _BREAKS.split(error.object[error.start : error.end + 20])[0]
+            example = (before + after).decode("cp1252", "replace")
             self._warn(
                 f"{self._name} is not UTF-8, and is read as Windows-1252: if {example!r} is misspelt, "
                 "convert the file to UTF-8"

@@ -57,7 +57,7 @@ def run(messages: int = 100_000, seed: int = 0) -> Outcome:
 def _state(wire: Wire, number: int) -> list[Fields]:
     status = wire.ask("status")
     status["counters"] = {name: status["counters"][name] for name in ("ticks", "requests", "swaps")}
-    del status["last_refused_swap"]
+    del status["last_refused_swap"], status["tick_age"], status["stale"]
     estimate = wire.ask("query", ids=malformed.IDS)
     decision = wire.ask("tick", run=f"check {number}", seq=1, time=0, dt=1, storage={"capacity": 10})
     return [status, estimate, decision]

@@ -79,7 +79,10 @@ class StateFolder:
         return self._read(TABLES_FILE, parse)
 
     def _write(self, name: str, data: bytes) -> None:
-        self._lock.confirm()
+        try:
+            self._lock.confirm()
+        except InputError as error:
+            raise InputError(f"cannot write {name}: {error}", "write_failed") from None
         write_atomically(self._folder / name, data, 0o600)
 
     def _read(self, name: str, parse: Callable[[bytes], T]) -> T | None:

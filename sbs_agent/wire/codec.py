@@ -36,8 +36,8 @@ def unpack(data: bytes | memoryview) -> Fields:
             strict_map_key=False,
             list_hook=tally.count,
             object_hook=tally.count,
-            ext_hook=lambda _, data: tally.count(data),  # No field takes one, so only unknown keys may.
-            timestamp=1,  # As a float: any other form is made slowly.
+            ext_hook=tally.extension,
+            timestamp=3,  # As a datetime, which is made quickly and cannot pass for a number.
             max_array_len=MAX_LIST_LENGTH,
             max_map_len=MAX_KEYS,
         )
@@ -100,6 +100,11 @@ class _Tally:
             limits = f"{MAX_CONTAINERS:,} lists, maps and ext values, or {MAX_ITEMS:,} items"
             raise InputError(f"the message is past the limit of {limits}", "too_large")
         return container
+
+    def extension(self, _code: int, _data: bytes) -> object:
+        """A value that no field takes, so that only unknown keys may hold one."""
+        self.count(())
+        return object()
 
 
 def _check_size(size: int) -> None:

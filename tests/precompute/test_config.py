@@ -48,9 +48,9 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline)
     )
 
 
-def test_a_guessed_code_page_is_reported_when_an_id_depends_on_it(tmp_path):
+def test_a_guessed_code_page_is_reported(tmp_path):
     (tmp_path / "c.toml").write_bytes(SOURCE.encode("cp1252"))
-    with pytest.warns(UserWarning, match="Windows-1252: if the id 'café' looks wrong"):
+    with pytest.warns(UserWarning, match="Windows-1252: if 'café' is misspelt"):
         assert load_config(tmp_path / "c.toml").content[0].id == "café"
 
 

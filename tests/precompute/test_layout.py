@@ -53,6 +53,7 @@ def test_two_sites_a_radius_apart_share_a_lens(load, latitude, longitude):
         'Site LNG (deg),Lat\n0.12° W,"51,5 N"\n# moved\n-0.121, 51.501\n',
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_sites_read_the_same_however_they_were_saved(load, content):
     assert load(content, 100).spots == load(SITES, 100).spots
 

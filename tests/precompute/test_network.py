@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special
 
 from precompute import Radio
-from precompute.network import Links, draw_rates, simulate_rates
+from precompute.network import RadioLinks, draw_rates, simulate_rates
 from sbs_agent import InputError
 
 
@@ -43,7 +43,7 @@ def test_with_many_users_every_cell_interferes(antennas):
 
 def test_only_a_cell_that_is_awake_interferes():
     radio, rng = Radio(), np.random.default_rng(0)
-    links = Links.between(np.zeros((40_000, 2)), np.array([[0, 2.0], [4, 0], [9, 0]]), radio.radius)
+    links = RadioLinks.between(np.zeros((40_000, 2)), np.array([[0, 2.0], [4, 0], [9, 0]]), radio.radius)
     d, ratio = 16 * radio.noise, 16
     assert draw_rates(radio, links, np.array([0, 2]), rng).mean() == pytest.approx(special.exp1(d), rel=0.01)
     crowded = draw_rates(radio, links, np.array([0, 1]), rng).mean()

@@ -6,6 +6,7 @@ from typer.testing import CliRunner
 
 from sbs_agent import InputError
 from sbs_emulator.cli import app
+from tests.clusters import loopback_cluster
 from tests.support import closed_form_tables, command
 
 
@@ -130,3 +131,11 @@ def test_logs_are_merged_or_scored_apart():
         10,
         2,
     ]
+
+
+def test_a_sweep_gives_on_a_cluster_what_it_gives_here(tmp_path):
+    sweep = ["replay", "--intervals", "10", "--demand", "requests=500", "--seeds", "2", "--json"]
+    with loopback_cluster(tmp_path, workers=1) as cluster:
+        remote = run(*sweep, "--scheduler", cluster.scheduler_address).stdout
+        assert cluster.scheduler.n_tasks == 4
+    assert json.loads(remote) == json.loads(run(*sweep).stdout)

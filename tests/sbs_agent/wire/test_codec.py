@@ -36,11 +36,13 @@ REFUSALS = {
     "type": (packed(MARK), "unknown_type", "`type` must be one of"),
     "deep": (nested(33), "too_large", "deeper"),
     "very deep": (nested(200_000), "too_large", "deeper"),
-    "empty maps": (packed("status", x=[{}] * 20_000), "too_large", "lists and maps"),
+    "empty maps": (packed("status", x=[{}] * 20_000), "too_large", "lists, maps and ext values"),
     "long list": (packed("requests", ids=[0] * 1_000_001), "too_large", "1,000,000 items"),
     "long id": (packed("requests", ids=[MARK * 2000]), "invalid", "`ids[0]`: expected `str` of length"),
     "boolean id": (packed("requests", ids=["a", True]), "invalid", "`ids[1]`"),
     "fractional id": (packed("requests", ids=[1.5]), "invalid", "`ids[0]`"),
+    "extension as id": (packed("requests", ids=[msgpack.ExtType(1, b"a")]), "invalid", "`ids[0]`"),
+    "timestamp as id": (packed("requests", ids=[msgpack.Timestamp(1)]), "invalid", "`ids[0]`"),
     "ids as text": (packed("requests", ids=MARK), "invalid", "`ids`: expected `array`"),
     "extension": (packed("query", ids=msgpack.ExtType(1, MARK.encode())), "invalid", "`ids"),
     "boolean count": (packed("requests", ids=["a"], counts=[True]), "invalid", "`counts[0]`"),
@@ -69,6 +71,7 @@ def wire():
 
 def all_that_shows(wire):
     status = wire.ask("status")
+    del status["tick_age"], status["stale"]  # These follow the clock.
     return status["counters"].pop("refused"), status, wire.ask("query", ids=["a", "b", "new"])
 
 
