@@ -28,6 +28,7 @@ _AXES = (  # Name, headings, limit, and the letters of the positive and negative
     ("longitude", {"longitude", "lon", "lng", "long"}, 180, "EW"),
 )
 _NAME_HEADINGS = ("name", "sitename", "cellname", "site", "siteid", "id", "cell", "cellid", "label")
+_DRESSED_UP = re.compile(r"(\d{1,3}(?:[,.\s]\d{3})+)|(\d+)[.,]0")  # An integer, as a spreadsheet shows it.
 _DEGREES = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d+)?)\s*°?\s*([NSEW]?)")
 
 
@@ -116,6 +117,9 @@ def _table(content: str) -> list[_Row]:
 
 def _row(degrees: list[float], named: dict[str, str]) -> _Row:
     """OpenCelliD places each sector where phones heard it, so only their identities show a shared mast."""
+    for heading in named.keys() & {"cell", "cellid"}:
+        if match := _DRESSED_UP.fullmatch(named[heading]):
+            named[heading] = re.sub(r"\D", "", match[1] or match[2])
     cell = named.get("cell") or named.get("cellid", "")
     mast = None
     if named.get("radio") == "LTE" and cell.isdecimal() and len(cell) < 20:
@@ -135,7 +139,7 @@ def _rows(content: str, separator: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(content), delimiter=separator, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip() for cell in row]
-        if any(cells) and not (cells[0].startswith("#") and not any(cells[1:])):
+        if any(cells) and not (cells[0].startswith(("#", "```")) and not any(cells[1:])):
             yield reader.line_num, cells
 
 

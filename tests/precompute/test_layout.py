@@ -81,3 +81,10 @@ def test_sites_read_the_same_however_they_were_saved(load, content):
 def test_a_bad_layout_is_explained(load, content, radius, named):
     with pytest.raises(InputError, match=named):
         load(content, radius)
+
+
+@pytest.mark.filterwarnings("ignore:.*sectors")
+@pytest.mark.parametrize("spelling", ["{}.0", '"{:,}"'])
+def test_a_spreadsheets_spelling_of_cell_ids_still_shows_their_mast(load, spelling):
+    rows = [f"LTE,{spelling.format(256_000 + sector)},51.5{sector},0.1\n" for sector in range(3)]
+    assert load("radio,cell,lat,lon\n" + "".join(rows), 100).geometry.names == ("256000",)

@@ -51,7 +51,7 @@ class Fields:
         content = row["content"]
         if self._has_request_line:
             method, content = web.method_and_target(content) or (method, content)
-        status = int(match[1]) if (match := roles.match_status(row.get("status", ""))) else 200
+        status = _status(row.get("status", ""))
         if not web.asks_for_content("GET" if method in BLANKS else method, status):
             return None
         if (query := row.get("query", "")) not in BLANKS and "?" not in content:
@@ -102,6 +102,16 @@ class Fields:
 
 def cell_name(text: str) -> str | None:
     return None if (name := text.strip()) in BLANKS else name
+
+
+def _status(text: str) -> int:
+    """A line that gives none is taken as answered in full."""
+    if match := roles.match_status(text):
+        return int(match[1])
+    try:
+        return 200 if text in BLANKS else int(float(text.replace(",", ".")))
+    except (ValueError, OverflowError):
+        raise UnreadableError(f"{quoted(text)} is not an HTTP status") from None
 
 
 def _listed(names: list[str]) -> str:

@@ -8,7 +8,7 @@ import lzma
 import pytest
 
 from sbs_agent.errors import InputError
-from sbs_agent.feeds import Skipped, batches
+from sbs_agent.feeds import Skipped, Trace, batches
 from sbs_agent.feeds.formats.delimited import Delimited
 from sbs_agent.feeds.logs import Logs
 
@@ -160,3 +160,12 @@ def test_a_feed_never_shrinks_a_content_for_a_short_reply(tmp_path):
     assert "only in ranges" in skipped.warnings[0]
     path.write_text("content,size\na,900\na,5\n")
     assert [batch.sizes for batch in batches(path)] == [[900, 5]]
+
+
+def test_a_status_that_is_not_plain_is_read_or_reported_and_never_taken_for_200(tmp_path):
+    statuses = ["200", "200", "200", "200", "2.06E+02", "4.04E+02", "0", "lost"]
+    rows = "".join(f"/{row},{status},10\n" for row, status in enumerate(statuses))
+    (tmp_path / "a.csv").write_text("url,status,bytes\n" + rows)
+    trace = Trace(tmp_path / "a.csv")
+    assert [request.size for request in trace] == [10, 10, 10, 10, None]
+    assert (trace.skipped.ignored, trace.skipped.count) == (2, 1)
