@@ -12,7 +12,9 @@ from sbs_agent.control.plan import CellState, Feedback
 # The share of the requested bytes that may be won or lost before it counts. Twice this is under 0.1%.
 STAKE = 0.0003
 PROOF = 5.0  # Hits that a trial must clear beyond its cost, so that one lucky burst does not pass it.
-HURDLE = 0.01  # The share of the bytes that it must save. Less takes so long to repay that it is a gamble.
+HURDLE = 0.003  # The share of the bytes that it must save. At 0.01, quiet cells on a real trace start late.
+# A trial's losses are kept up to so many times the cost of its plan. With 1, bursts passed by luck.
+GRUDGE = 10.0
 
 _Bytes = Annotated[float, msgspec.Meta(ge=-1e100, le=1e100)]  # Checked when saved state is read.
 
@@ -22,25 +24,29 @@ class Ledger(msgspec.Struct):
 
     Some demand, such as contents asked for three times and never again, looks worth fetching just as it
     ends. Once more than the `stake` has been lost, the ledger is `wary`: prefetches are paid out of
-    earnings, and those that it cannot afford are tried on paper. What that `trial` wins may be spent too.
+    earnings, and those that it cannot afford are tried on paper. A `trial` that wins is funded.
     """
 
     balance: _Bytes = 0.0
     stake: _Bytes = 0.0
     trial: _Bytes = 0.0
     wary: bool = False
+    owed: _Bytes = 0.0  # Funds for trials that were not paid back. The next must win as much on top.
 
     def earn(self, cell: CellState, feedback: Feedback) -> None:
         asked = feedback.heard * cell.size
         if not (total := float(asked.sum())):
             return
         self.stake = min(self.stake + STAKE * total, cell.capacity)
+        self.owed = max(self.owed - max(self.balance - self.stake, 0.0), 0.0)
         # Old gains must not hide new losses.
         self.balance = min(self.balance, self.stake) + float(feedback.began_with @ asked)
         self.wary |= self.balance < -self.stake
         self.trial += float(feedback.wished @ asked) - HURDLE * total
-        if self.trial > PROOF * total / float(feedback.heard.sum()):
-            self.balance = max(self.balance, 0.0) + self.trial
+        if self.trial > self.owed + PROOF * total / float(feedback.heard.sum()):
+            funded = cell.price * float(feedback.wished @ cell.size)
+            self.owed += funded - min(self.balance, 0.0)
+            self.balance = max(self.balance, 0.0) + funded
             self.trial = 0.0
 
     def affordable(self, price: float) -> float:
@@ -55,6 +61,6 @@ class Ledger(msgspec.Struct):
             return
         wished = np.maximum(planned - prefetch, 0)
         cost = cell.price * float(np.maximum(wished - feedback.wished, 0) @ cell.size)
-        # Losses beyond the cost of what is wished now are forgotten, so that a recovery shows soon.
-        self.trial = max(self.trial - cost, -cell.price * float(wished @ cell.size))
+        # Older losses are forgotten, so that a recovery shows.
+        self.trial = max(self.trial - cost, -GRUDGE * cell.price * float(wished @ cell.size))
         feedback.wished[:] = wished

@@ -6,7 +6,6 @@ The unit is the share of requests at which a byte just pays for its storage. It 
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -75,8 +74,11 @@ class OffloadPlanner:
         discard, prefetch = self._fill_disk(cell, space, most_hits)
         planned = prefetch
         affordable = state.ledger.affordable(cell.price)
-        if affordable < math.inf and float(planned @ cell.size) > affordable:
-            discard, prefetch = self._fill_disk(replace(cell, budget=affordable), space, most_hits)
+        if affordable < math.inf and (cost := float(planned @ cell.size)) > affordable:
+            # A part of each, since the likeliest alone can lose where the plan as a whole would win.
+            part = affordable / cost
+            discard = part * discard + (1 - part) * self._fill_disk(cell, space, most_hits=0.0)[0]
+            discard, prefetch = enforce(cell, discard, part * planned, cell.forecast.x)
         state.ledger.spend(cell, feedback, prefetch, planned)
         if feedback.reported and self._reserve:
             self._reserve.learn(cell, feedback, discard, prefetch, _unit_at(state.step))

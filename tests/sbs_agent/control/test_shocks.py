@@ -71,6 +71,7 @@ def prefetching_alone(contents, intervals):
         ("uniform", 10**5),
         ("bursts", 1, 1),
         ("bursts", 3, 30),
+        ("bursts", 6, 10),
         ("bursts", 10, 3),
         ("bursts", 20, 4),
     ],
@@ -80,10 +81,16 @@ def test_prefetching_loses_no_more_than_its_stake(kind, seed):
     assert prefetching_alone(stream(kind, 10_000, np.random.default_rng(seed)), 300).net_offload >= -0.001
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_bursts_that_just_break_even_cost_little_more(seed):
+    contents = stream(("bursts", 5, 15), 10_000, np.random.default_rng(seed))
+    assert prefetching_alone(contents, 300).net_offload >= -0.002
+
+
 def test_prefetching_resumes_when_it_would_pay_again():
     rng = np.random.default_rng(0)
     score = prefetching_alone([*stream(("bursts", 10, 3), 5000, rng), *rng.integers(-10, 0, size=5000)], 300)
-    assert score.timeline[-50].net_offload == 1
+    assert score.timeline[-50].net_offload == pytest.approx(1)
 
 
 @pytest.mark.parametrize("overwrites", [False, True])
