@@ -5,6 +5,7 @@ import gzip
 import struct
 from collections.abc import Iterator
 from enum import StrEnum
+from operator import itemgetter
 from pathlib import Path
 from typing import Annotated
 
@@ -35,14 +36,14 @@ def _rows(kind: Kind, data: bytes) -> list[Row]:
     if kind is Kind.MOVIES:
         ratings = [map(int, line.split(b"::")) for line in data.split()]
         rows = [(time, film, user, None) for user, film, _, time in ratings]
-        return sorted(rows, key=lambda row: row[0])
+        return sorted(rows, key=itemgetter(0))
     get, no_size = 0, 2**32 - 1
     requests = [
         (time, content, client, None if size == no_size else size)
         for time, client, content, size, method, *_ in _records(data, ">4I4B")
         if method == get
     ]
-    return sorted(requests, key=lambda row: row[0])
+    return sorted(requests, key=itemgetter(0))
 
 
 def convert(
