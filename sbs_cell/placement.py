@@ -98,32 +98,34 @@ class Disk:
         decision discards them. Any others join the window.
         """
         holding = self._held.get(content)
-        if holding and holding.cut != cut:
+        if holding and holding.cut is not cut and holding.cut != cut:
             self.drop(content)
             holding = None
-        new = stripes & cut.full & ~self.stripes(content)
+        held = holding.stripes if holding else 0
+        new = stripes & cut.full & ~held
         if not new or min(cut.stripe, cut.size) > self.capacity or self._most_contents < 1:
             return []
-        losers = self._make_room(cut, new, content)
-        new = self._fitting(cut, new, self.capacity - self.used)
+        new, losers = self._make_room(cut, new, content)
         if not new:
             return losers
         if holding is None:
             if len(self._held) >= self._most_contents:
-                losers.append(self._drop_oldest())
+                losers = list(dict.fromkeys([*losers, self._drop_oldest()]))
             holding = self._held[content] = _Holding(cut, self._requests)
-        self._set(content, holding.stripes | new)
+        self.used += cut.bytes_in(new)
+        holding.stripes = held | new
+        self._note_change(content)
         if not prefetched:
-            self._window[content] = self._window.pop(content, 0) + new.bit_count()
-            self._arrived[content] = self._arrived.get(content, 0) + new.bit_count()
-        return list(dict.fromkeys(losers))
+            count = new.bit_count()
+            self._window[content] = self._window.pop(content, 0) + count
+            self._arrived[content] = self._arrived.get(content, 0) + count
+        return losers
 
     def drop(self, content: ContentId, stripes: int = -1) -> None:
         """Forget stripes that are spoilt, purged or changed; by default all."""
-        held = self.stripes(content)
-        if lost := held & stripes:
-            self._shrink_window(content, lost.bit_count())
-            self._set(content, held & ~lost)
+        holding = self._held.get(content)
+        if holding and (lost := holding.stripes & stripes):
+            self._lose(content, holding, lost, holding.cut.bytes_in(lost))
 
     def report(self) -> tuple[Storage, Requests]:
         """The storage and the requests for the next tick. Only the first report lists all that is held."""
@@ -252,8 +254,8 @@ class Disk:
             return stripes
         return cut.nearest_stripes(self.offset, stripes, int(room // cut.stripe))
 
-    def _make_room(self, cut: Cut, stripes: int, content: ContentId) -> list[ContentId]:
-        """Overwrite other contents' part of the window for as many of the stripes as it has room for."""
+    def _make_room(self, cut: Cut, stripes: int, content: ContentId) -> tuple[int, list[ContentId]]:
+        """Overwrite other contents' part of the window. Return the stripes that now fit, and the losers."""
         room = self.capacity - self.used
         needed = cut.bytes_in(stripes)
         victims = []
@@ -262,22 +264,29 @@ class Disk:
                 break
             if victim != content:
                 holding = self._held[victim]
-                lost = self._to_overwrite(holding, count, needed - room)
-                room += holding.cut.bytes_in(lost)
-                victims.append((victim, lost))
-        if not self._fitting(cut, stripes, room):
-            return []  # The window is not emptied for a stripe that it cannot hold.
-        for victim, lost in victims:
-            self.drop(victim, lost)
-        return [victim for victim, _ in victims]
+                lost, freed = self._to_overwrite(holding, count, needed - room)
+                room += freed
+                victims.append((victim, holding, lost, freed))
+        if room < needed and not (stripes := self._fitting(cut, stripes, room)):
+            return 0, []  # The window is not emptied for a stripe that it cannot hold.
+        losers = []
+        for victim, holding, lost, freed in victims:
+            self._lose(victim, holding, lost, freed)
+            losers.append(victim)
+        return stripes, losers
 
-    def _to_overwrite(self, holding: _Holding, most: int, needed: float) -> int:
-        """The fewest stripes that free `needed` bytes, and no more than `most`."""
-        count = min(int(-(-needed // holding.cut.stripe)), most)
+    def _to_overwrite(self, holding: _Holding, most: int, needed: float) -> tuple[int, int]:
+        """The fewest stripes that free `needed` bytes, and no more than `most`; and their bytes."""
+        cut = holding.cut
+        count = min(int(-(-needed // cut.stripe)), most)
+        if count >= holding.stripes.bit_count():
+            return holding.stripes, cut.bytes_in(holding.stripes)
         lost = self._least_useful(holding, count)
-        if count < most and holding.cut.bytes_in(lost) < needed:  # The short last stripe is among them.
-            return self._least_useful(holding, count + 1)
-        return lost
+        freed = cut.bytes_in(lost)
+        if count < most and freed < needed:  # The short last stripe is among them.
+            lost = self._least_useful(holding, count + 1)
+            freed = cut.bytes_in(lost)
+        return lost, freed
 
     def _least_useful(self, holding: _Holding, count: int) -> int:
         """So many stripes: those that neighbours have held for longest, and of equals the farthest."""
@@ -302,13 +311,18 @@ class Disk:
         else:
             self._window.pop(content, None)
 
-    def _set(self, content: ContentId, stripes: int) -> None:
-        holding = self._held[content]
-        self.used += holding.cut.bytes_in(stripes) - holding.cut.bytes_in(holding.stripes)
-        holding.stripes = stripes
-        if not stripes:
-            for table in (self._held, self._window, self._arrived):
-                table.pop(content, None)
+    def _lose(self, content: ContentId, holding: _Holding, stripes: int, size: int) -> None:
+        self.used -= size
+        holding.stripes &= ~stripes
+        if holding.stripes:
+            self._shrink_window(content, stripes.bit_count())
+        else:
+            del self._held[content]
+            self._window.pop(content, None)
+            self._arrived.pop(content, None)
+        self._note_change(content)
+
+    def _note_change(self, content: ContentId) -> None:
         if self._changed is not None:
             self._changed[content] = None
             if len(self._changed) > MOST_REPORTED:
@@ -316,4 +330,4 @@ class Disk:
 
 
 def _still_shared(before: tuple[int, ...], now: int) -> tuple[int, ...]:
-    return (now, *(now & earlier for earlier in before[: SHARED_MEMORY - 1])) if now else ()
+    return (now, *[now & earlier for earlier in before[: SHARED_MEMORY - 1]]) if now else ()

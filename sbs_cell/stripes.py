@@ -8,12 +8,15 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache, reduce
+from itertools import pairwise
+from operator import or_
 from typing import Self
 
 CHUNK_BYTES = 2**21  # A few seconds of video: parts of a large object differ in popularity.
 MAX_STRIPES = 64  # A set of stripes fits one machine word.
 SMALL_BYTES = CHUNK_BYTES // MAX_STRIPES  # Below this, gathering parts costs far more than sending the whole.
+_ALL = tuple((1 << count) - 1 for count in range(MAX_STRIPES + 1))
 _FLOAT_BITS = 53  # More could round up to 1.
 
 
@@ -46,12 +49,14 @@ class Cut:
     @property
     def full(self) -> int:
         """All the stripes."""
-        return (1 << self.count) - 1
+        return _ALL[self.count]
 
     def bytes_in(self, mask: int) -> int:
-        mask &= self.full
-        has_last = mask >> (self.count - 1)
-        return mask.bit_count() * self.stripe - has_last * (self.count * self.stripe - self.size)
+        count = self.count
+        mask &= _ALL[count]
+        if mask >> (count - 1):  # The last stripe may be short.
+            return self.size - (count - mask.bit_count()) * self.stripe
+        return mask.bit_count() * self.stripe
 
     def share_in(self, mask: int) -> float:
         """The fraction of the content that these stripes are."""
@@ -59,7 +64,7 @@ class Cut:
 
     def nearest_stripes(self, offset: float, among: int, most: int) -> int:
         """The `most` stripes of `among` that lie nearest to the offset, or all if there are fewer."""
-        among &= self.full
+        among &= _ALL[self.count]
         if most >= among.bit_count():
             return among
         half_step = int((offset - self.turn) % 1 * 2 * self.count)
@@ -97,27 +102,31 @@ def assign(cut: Cut, wanted: int, offsets: Sequence[float], held: Sequence[int])
     whose offset is nearest, which fetches and keeps it. There must be at least one cell.
     """
     parts = [0] * len(offsets)
+    absent = wanted & ~reduce(or_, held)
+    wanted ^= absent
     while wanted:
         offers = [(stripes & wanted).bit_count() for stripes in held]
         holder = offers.index(max(offers))
-        if not offers[holder]:
-            return [part | wanted & arc for part, arc in zip(parts, _territories(cut, offsets), strict=True)]
         parts[holder] = held[holder] & wanted
         wanted &= ~held[holder]
+    if absent:
+        count = cut.count
+        turn = cut.turn
+        cells, borders = _territories(tuple(offsets))
+        first = start = math.ceil((borders[-1] - 1 - turn) * count)
+        for cell, border in zip(cells, borders, strict=True):
+            end = (
+                first + count if cell == cells[-1] else min(math.ceil((border - turn) * count), first + count)
+            )
+            arc = _ALL[end - start] << (start % count)
+            parts[cell] |= (arc | arc >> count) & absent
+            start = end
     return parts
 
 
-def _territories(cut: Cut, offsets: Sequence[float]) -> list[int]:
-    """For each offset, the stripes that are nearer to it than to any other."""
-    count = cut.count
-    ring = sorted(((offset - cut.turn) % 1 * count, cell) for cell, offset in enumerate(offsets))
-    places = [place for place, _ in ring]
-    # Each arc starts half way from the cell before. The last ends where the first starts, one lap on.
-    before = [places[-1] - count, *places[:-1]]
-    starts = [math.ceil((one + other) / 2) for one, other in zip(before, places, strict=True)]
-    ends = [*starts[1:], starts[0] + count]
-    territories = [0] * len(offsets)
-    for (_, cell), start, end in zip(ring, starts, ends, strict=True):
-        arc = ((1 << (end - start)) - 1) << (start % count)
-        territories[cell] = (arc | arc >> count) & cut.full
-    return territories
+@lru_cache(maxsize=4096)
+def _territories(offsets: tuple[float, ...]) -> tuple[list[int], list[float]]:
+    """The cells in order round the circle, and where each one's arc ends: half way to the next."""
+    cells = sorted(range(len(offsets)), key=lambda cell: offsets[cell] % 1)
+    places = [offsets[cell] % 1 for cell in cells]
+    return cells, [(one + other) / 2 for one, other in pairwise([*places, places[0] + 1])]

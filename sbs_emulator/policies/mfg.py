@@ -119,14 +119,14 @@ class StripedMeanField(_Controlled, StripedPolicy):
                 once |= stripes
             missing = cut.full & ~once
             missed = cut.share_in(missing)
-            for disk, own in zip(disks, held, strict=True):
-                disk.hear(chunk, cut, 1.0, missed, shared=once & ~own | twice)
-            for cell in cells:
+            for cell, disk, own in zip(cells, disks, held, strict=True):
+                disk.hear(chunk, cut, 1.0, missed, once & ~own | twice)
                 self._fetchable[cell][chunk] = cut
             if missing and self._rules.keeps_misses:
                 parts = assign(cut, missing, [disk.offset for disk in disks], held)
                 for disk, part in zip(disks, parts, strict=True):
-                    disk.keep(chunk, cut, part)
+                    if part:
+                        disk.keep(chunk, cut, part)
 
     def on_interval(self, interval: Interval) -> float:
         fetched = 0
