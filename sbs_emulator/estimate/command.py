@@ -36,6 +36,9 @@ def estimate(
         Option(help="Each cell's disk, as 2GB or as a share of all content.  [default: 1%, or 20 contents]"),
     ] = None,
     intervals: Annotated[int, Option(min=10, max=10**6, help="Decisions over the log.")] = 300,
+    whole_log: Annotated[
+        bool, Option("--whole-log", help="Score sbs-cell on every content of a long log, not on a sample.")
+    ] = False,
     time_column: TimeColumn = None,
     content_column: ContentColumn = None,
     client_column: ClientColumn = None,
@@ -73,7 +76,7 @@ def estimate(
         mean_size = sum(scenario.sizes.values()) / len(scenario.survey.sizes)
         scenario = with_disk(scenario, max(scenario.capacity, round(LEAST_CAPACITY * mean_size)))
     read, warnings = say_what_was_read(logs, scenario)
-    study = run_study(scenario, jobs, scheduler)
+    study = run_study(scenario, jobs, scheduler, whole_log=whole_log)
     verdict = Verdict.of(study)
     name = name_of(log)
     for warning in verdict.warnings(study):
@@ -154,10 +157,12 @@ def _assumptions(study: Findings) -> list[str]:
             f"Users stand evenly over the ground covered, reach {layout.mean_in_range:.1f} cells on "
             "average, and gather from all of them through a gateway."
         )
+    if study.excerpted:
+        lines.append("The rival was chosen, and the other disk sizes were scored, on a part of the log.")
     if study.sampled < 1:
         lines.append(
-            f"The rival was chosen, and the other disk sizes were scored, on {study.sampled:.1%} of the "
-            "contents."
+            f"The alternatives were scored on the whole log, and sbs-cell's lead on {study.sampled:.0%} of "
+            "the contents. The margin allows for that."
         )
     if not scenario.real_sizes:
         lines.append("The log gives no sizes, so all contents count as equal.")

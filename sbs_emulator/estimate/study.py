@@ -1,20 +1,21 @@
-"""The runs behind an estimate: `sbs-cell` and its rivals on the whole log, and disk sizes on a sample."""
+"""The runs behind an estimate: `sbs-cell` and its rivals, at the chosen disk size and at others."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 from precompute.layout import Cells
 from precompute.parallel import ordered_map
 from sbs_agent import InputError, console
 from sbs_agent.console import Progress
-from sbs_cell.placement import turn_of
+from sbs_emulator.estimate.samples import Excerpt, Sample
 from sbs_emulator.parts import Pieces
 from sbs_emulator.policies import policy_named
 from sbs_emulator.policies.base import Policy
 from sbs_emulator.policies.mfg import controlled, tables_for
 from sbs_emulator.scenario import Scenario
-from sbs_emulator.scoring import Score, Scorer, play
+from sbs_emulator.scoring import Score, Scorer, Tally, play
 from sbs_emulator.sweep import Run, with_disk
 
 OURS, PLAIN = "mfg", "lru"
@@ -28,9 +29,10 @@ TOGETHER = [
     "striped-s3fifo:3",
 ]
 DISK_FACTORS = (1 / 9, 1 / 3, 1, 3, 9)
-SAMPLED_REQUESTS = 40_000
-LEAST_SAMPLED_CONTENTS = 20  # On a disk of the chosen size. With fewer, chance decides what fits.
-CURVE_INTERVALS = 100
+EXCERPT_REQUESTS = 30_000
+EXCERPT_INTERVALS = 100
+SAMPLE_REQUESTS = 250_000
+LARGEST_SAMPLE = 0.5  # Of the contents. A larger one saves too little time to be worth its error.
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,11 @@ class Trial:
 
 @dataclass(frozen=True)
 class Findings:
-    """`curve` has the saving at each of DISK_FACTORS, or None, from a sample of `sampled` of the contents."""
+    """`curve` has the saving at each of DISK_FACTORS, or None.
+
+    `excerpted` says that it and the choice of rival come from a part of the log. `sampled` is the share of
+    the contents on which our lead was scored.
+    """
 
     scenario: Scenario
     outcomes: dict[str, Trial]
@@ -51,97 +57,95 @@ class Findings:
     tried: list[str]
     not_run: dict[str, str]
     curve: dict[str, list[float | None]]
+    excerpted: bool
     sampled: float
 
 
-def run_study(scenario: Scenario, jobs: int, scheduler: str | None) -> Findings:
-    def run_all(label: str, runs: Sequence[Run]) -> list[Trial | str]:
+def run_study(scenario: Scenario, jobs: int, scheduler: str | None, *, whole_log: bool) -> Findings:
+    def run_all(label: str, runs: Sequence[tuple[Scenario, str]]) -> list[Trial | str]:
+        full = [(case, name, tables) for case, name in runs]
         with console.progress_bar(label) as progress:
             if jobs > 1 or scheduler is not None:
-                return ordered_map(_try, runs, jobs=jobs, scheduler=scheduler, progress=progress)
-            return ordered_map(partial(_try, progress=progress), runs)
+                return ordered_map(_try, full, jobs=jobs, scheduler=scheduler, progress=progress)
+            return ordered_map(partial(_try, progress=progress), full)
 
     tables = tables_for(scenario.layout)
-    sample = Sample(scenario)
+    excerpt = Excerpt(scenario, EXCERPT_REQUESTS, EXCERPT_INTERVALS)
     candidates = [PLAIN, *(TOGETHER if scenario.layout.mean_in_range > 1 else ALONE)]
-    trials = dict(
-        zip(
-            candidates,
-            run_all("Choosing a rival", [(sample, name, None) for name in candidates]),
-            strict=True,
-        )
+    heats = dict(zip(candidates, run_all("Choosing a rival", [*product([excerpt], candidates)]), strict=True))
+    missed = {name: _backhaul(trial) for name, trial in heats.items() if isinstance(trial, Trial)}
+    rival = min(missed, key=missed.__getitem__)
+
+    sample = Sample(scenario, SAMPLE_REQUESTS)
+    ours_on = scenario if whole_log or sample.rate > LARGEST_SAMPLE else sample
+    disks = {factor: with_disk(excerpt, factor * excerpt.capacity) for factor in DISK_FACTORS if factor != 1}
+    wanted = [(ours_on, OURS), (scenario, rival), (scenario, PLAIN), (ours_on, rival)]
+    runs = list(dict.fromkeys([*wanted, *product(disks.values(), [OURS, rival, PLAIN])]))
+    found = dict(zip(runs, run_all("Scoring", runs), strict=True))
+    ours, theirs, plain, theirs_alike = (_or_refuse(found[run]) for run in wanted)
+    if ours_on is sample:
+        ours = _lead_carried_over(ours, theirs_alike, theirs, sample)
+    outcomes = {OURS: ours, rival: theirs, PLAIN: plain}
+
+    def saving(name: str, factor: float) -> float | None:
+        if factor == 1:
+            return outcomes[name].score.net_offload
+        trial = found[disks[factor], name]
+        if isinstance(trial, str):
+            return None
+        if not missed[rival]:
+            return trial.score.net_offload
+        # Misses come from the long tail, so unlike hits they hardly depend on which contents were drawn.
+        return 1 - (1 - theirs.score.net_offload) * _backhaul(trial) / missed[rival]
+
+    return Findings(
+        scenario,
+        outcomes,
+        rival,
+        tried=list(missed),
+        not_run={name: why for name, why in heats.items() if isinstance(why, str)},
+        curve={name: [saving(name, factor) for factor in DISK_FACTORS] for name in outcomes},
+        excerpted=scenario.requests > EXCERPT_REQUESTS,
+        sampled=sample.rate if ours_on is sample else 1.0,
     )
-    savings = {name: sample.saving(trial.score) for name, trial in trials.items() if isinstance(trial, Trial)}
-    rival = max(savings, key=savings.__getitem__)
-    names = list(dict.fromkeys([OURS, rival, PLAIN]))
-    sized = [
-        (with_disk(sample, factor * sample.capacity), name, tables)
-        for name in names
-        for factor in DISK_FACTORS
+
+
+def _backhaul(trial: Trial) -> float:
+    return (1 - trial.score.net_offload) * trial.score.requested
+
+
+def _or_refuse(outcome: Trial | str) -> Trial:
+    if isinstance(outcome, str):
+        raise InputError(outcome)
+    return outcome
+
+
+def _lead_carried_over(ours: Trial, theirs: Trial, whole: Trial, sample: Sample) -> Trial:
+    """The rival's `whole` run, plus our lead over it on the sample, scaled up as its own misses scale."""
+    scale = _backhaul(whole) / _backhaul(theirs) if _backhaul(theirs) else 1 / sample.rate
+
+    def carried(field: str, records: Sequence[Score] | Sequence[Tally], weight: float = scale) -> float:
+        base, one, other = (float(getattr(record, field)) for record in records)
+        return base + weight * (one - other)
+
+    scores = whole.score, ours.score, theirs.score
+    timeline = [
+        Tally(carried("prefetched", steps), steps[0].requested, carried("served", steps), steps[0].requests)
+        for steps in zip(*(score.timeline for score in scores), strict=True)
     ]
-    found = run_all("Scoring", [*((scenario, name, tables) for name in names), *sized])
-    outcomes = {}
-    for name, outcome in zip(names, found, strict=False):
-        if isinstance(outcome, str):
-            raise InputError(outcome)
-        outcomes[name] = outcome
-    points = iter(
-        [sample.saving(each.score) if isinstance(each, Trial) else None for each in found[len(names) :]]
+    by_bytes = scale * ours.score.requested / (whole.score.requested or 1.0)
+    score = Score(
+        **{field: carried(field, scores, by_bytes) for field in ("offload", "net_offload", "prefetch")},
+        **{field: carried(field, scores) for field in ("request_offload", "overlap", "peak_backhaul")},
+        peak_demand=whole.score.peak_demand,
+        timeline=timeline,
+        requested=whole.score.requested,
     )
-    curve = {name: [next(points) for _ in DISK_FACTORS] for name in names}
-    for name, line in curve.items():
-        line[DISK_FACTORS.index(1)] = outcomes[name].score.net_offload
-    not_run = {name: trial for name, trial in trials.items() if isinstance(trial, str)}
-    return Findings(scenario, outcomes, rival, list(savings), not_run, curve, sample.rate)
-
-
-class Sample(Scenario):
-    """All requests for some contents, on disks that are smaller in proportion (SHARDS, FAST 2015)."""
-
-    def __init__(self, whole: Scenario) -> None:
-        self.__dict__.update(whole.__dict__)
-        fitting = whole.capacity * len(whole.sizes) / sum(whole.sizes.values())
-        self.rate = min(
-            max(SAMPLED_REQUESTS / whole.requests, LEAST_SAMPLED_CONTENTS / max(fitting, 1.0)), 1.0
-        )
-        self.sizes = {
-            name: size for name, size in whole.sizes.items() if turn_of(f"sample {name}") < self.rate
-        }
-        self.capacity = whole.capacity * self.rate
-        self.intervals = min(CURVE_INTERVALS, whole.intervals)
-        self.dt = whole.dt * whole.intervals / self.intervals
-        self._whole = whole
-        self._held: list[tuple[float, Cells, Pieces]] | None = []
-        self._scored_bytes = 0.0
-        self.requests = 0
-        self.warm_up = 0
-        for row, (time, cells, pieces) in enumerate(whole.reads()):
-            if row >= whole.warm_up:
-                self._scored_bytes += sum(read for _, _, read in pieces)
-            if kept := [piece for piece in pieces if piece[0] in self.sizes]:
-                self.requests += 1
-                self.warm_up += row < whole.warm_up
-                if self._held is not None:
-                    self._held.append((time, cells, kept))
-                    # A hot content, or a small disk, can make the sample too long to hold.
-                    self._held = self._held if len(self._held) < 3 * SAMPLED_REQUESTS else None
-
-    def reads(self) -> Iterator[tuple[float, Cells, Pieces]]:
-        if self._held is not None:
-            return iter(self._held)
-        sampled = (
-            (time, cells, [piece for piece in pieces if piece[0] in self.sizes])
-            for time, cells, pieces in self._whole.reads()
-        )
-        return (read for read in sampled if read[2])
-
-    def saving(self, score: Score) -> float:
-        """From the misses, scaled up.
-
-        They come from the long tail, so they hardly depend on which hits were drawn.
-        """
-        missed = (1 - score.net_offload) * score.requested
-        return 1 - missed / (self.rate * self._scored_bytes) if self._scored_bytes else 0.0
+    by_cell = [
+        [asked, min(max(served + scale * (one[1] - other[1]), 0.0), asked)]
+        for (asked, served), one, other in zip(whole.by_cell, ours.by_cell, theirs.by_cell, strict=True)
+    ]
+    return Trial(score, by_cell)
 
 
 class _ByCell(Scorer):

@@ -14,6 +14,7 @@ from sbs_emulator.scoring import Tally, total
 
 BLOCKS = 10  # Stretches of the log, long enough to be nearly independent.
 LEAST_LEAD = 0.005  # A smaller one would not repay a change of cache.
+SAMPLE_ERROR = 0.01  # The largest seen in a lead from a sample: see docs/estimate.md.
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Verdict:
         ours, theirs = (scores[name].timeline[first + 1 :] or scores[name].timeline for name in (OURS, rival))
         saving = scores[OURS].net_offload
         margin = _margin(ours, theirs)
+        if margin is not None and study.sampled < 1:
+            margin += SAMPLE_ERROR
         lead = saving - scores[rival].net_offload
         a_day = peak = None
         if scenario.timed and scenario.real_sizes:
@@ -82,6 +85,8 @@ class Verdict:
         if study.not_run:
             reason = next(iter(study.not_run.values()))
             found.append(f"the lead may be too high, as {', '.join(study.not_run)} could not run: {reason}")
+        if study.sampled < 1 and not self.ahead and self.lead > LEAST_LEAD:
+            found.append("the lead comes from a sample, and is too small to be sure of: try --whole-log")
         if not self.warm:
             found.append(
                 "the log is too short to warm the disks: they were not full when scoring began, so a "

@@ -5,10 +5,9 @@ import pytest
 from typer.testing import CliRunner
 
 from sbs_agent import InputError
-from sbs_emulator import Demand, Layout, Scenario, replay
+from sbs_emulator import Demand, Layout
 from sbs_emulator.cli import app
 from sbs_emulator.estimate import study
-from sbs_emulator.policies import policy_named
 from tests.browser import browser
 from tests.support import ROOT, command
 
@@ -26,7 +25,7 @@ def estimate(*arguments):
 @pytest.fixture(autouse=True)
 def quick(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(study, "CURVE_INTERVALS", 20)
+    monkeypatch.setattr(study, "EXCERPT_INTERVALS", 20)
 
 
 def test_where_everything_fits_a_plain_cache_does_as_well_and_the_figures_are_exact(tmp_path):
@@ -60,13 +59,30 @@ def test_a_log_that_moved_no_byte_is_refused(tmp_path):
         estimate("a.log")
 
 
-def test_a_sample_of_the_contents_foretells_the_whole(monkeypatch):
-    monkeypatch.setattr(study, "SAMPLED_REQUESTS", 15_000)
-    whole = Scenario(list(Demand(kind="tastes", requests=60_000).on(Layout())), Layout(), capacity=400)
-    sample, lru = study.Sample(whole), policy_named("lru")
-    assert sample.rate == 0.25
-    truth = replay(whole, lru(whole)).net_offload
-    assert sample.saving(replay(sample, lru(sample))) == pytest.approx(truth, abs=0.03)
+@pytest.fixture
+def long_log(tmp_path, monkeypatch):
+    monkeypatch.setattr(study, "SAMPLE_REQUESTS", 10_000)
+    monkeypatch.setattr(study, "EXCERPT_REQUESTS", 8_000)
+    requests = Demand(kind="tastes", requests=40_000).on(Layout())
+    return write_log(tmp_path / "long.csv", [(r.time, r.content, 10**6) for r in requests])
+
+
+def test_a_sample_foretells_the_whole_log_within_its_margin(long_log):
+    sampled, whole = (estimate(long_log, "--capacity", "400MB", *flag) for flag in ([], ["--whole-log"]))
+    assert "25% of the contents" in " ".join(sampled["assumptions"])
+    assert "% of the contents" not in " ".join(whole["assumptions"])
+    assert sampled["policies"]["lru"] == whole["policies"]["lru"]
+    assert sampled["policies"]["mfg"] != whole["policies"]["mfg"]
+    assert sampled["policies"]["mfg"] == pytest.approx(whole["policies"]["mfg"], abs=0.015, rel=0.03)
+    assert sampled["verdict"]["lead_margin"] > 0.01
+    peak = "bytes_saved_in_peak_hour"
+    assert sampled["verdict"][peak] == pytest.approx(whole["verdict"][peak], rel=0.05)
+
+
+def test_the_curve_foretells_a_run_with_that_disk(long_log):
+    small, large = (estimate(long_log, "--capacity", disk) for disk in ("400MB", "1200MB"))
+    for policy in ("mfg", "lru"):
+        assert small["curve"][policy][3] == pytest.approx(large["curve"][policy][2], abs=0.03)
 
 
 def test_the_report_opens_with_the_verdict_and_fits_a_phone(tmp_path):
