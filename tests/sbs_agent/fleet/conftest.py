@@ -11,13 +11,20 @@ NAMES = ["north", "<b>east", "south"]
 
 
 @pytest.fixture
-def fleet(tmp_path):
-    """Three embedded agents that keep misses, their fleet file, and a way to stop each."""
+def fleet(tmp_path, ipc_folder):
+    """Three embedded agents that keep misses, their fleet file, and a way to stop each.
+
+    They are on ipc, since another test's agent could take a stopped one's port and answer for it.
+    """
     with ExitStack() as everything:
         stacks = {name: everything.enter_context(ExitStack()) for name in NAMES}
         agents = {
             name: stacks[name].enter_context(
-                embedded_agent(settings=Settings(keeps_misses=True), state=tmp_path / str(n))
+                embedded_agent(
+                    settings=Settings(keeps_misses=True),
+                    state=tmp_path / str(n),
+                    bind=f"ipc://{ipc_folder}/{n}",
+                )
             )
             for n, name in enumerate(NAMES)
         }
