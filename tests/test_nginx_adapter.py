@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from benchmarks.http.nginx import find_nginx
 from examples.nginx import adapter
 from examples.nginx.adapter import (
-    Admission,
     Content,
+    Room,
     answering,
     disk_used,
     net_fractions,
@@ -108,7 +108,7 @@ def test_fractions_are_netted_and_ids_that_are_not_paths_are_left_out():
 def room_for(slices, cache):
     """A room whose largest file, header included, is four blocks."""
     largest = 4 * os.statvfs(cache).f_frsize
-    return Admission(cache, slices * largest, largest - adapter.HEADER_ROOM), largest
+    return Room(cache, slices * largest, largest - adapter.HEADER_ROOM), largest
 
 
 def arrive(cache, key, size):
@@ -198,7 +198,7 @@ def cell_conf(tmp_path_factory):
             location /private { add_header Cache-Control private; }"""
         conf = (ROOT / "examples/nginx/nginx.conf").read_text().replace("root files;", fields)
         Path("nginx.conf").write_text("master_process off; " + "user root;" * (os.geteuid() == 0) + conf)
-        room = Admission(Path("cache"), 10**8, 32768)
+        room = Room(Path("cache"), 10**8, 32768)
         line = [program, "-p", Path.cwd(), "-c", "nginx.conf", "-e", "stderr"]
         with subprocess.Popen(line) as nginx, answering(room, Path("room.sock")):
             try:

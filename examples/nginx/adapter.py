@@ -117,7 +117,7 @@ def request(server: Path, method: str, target: str, headers: Collection[str] = (
     return response.status, int(response.getheader("Content-Length", "0")), body
 
 
-class Admission:
+class Room:
     """Sets disk aside for each slice before nginx stores it. `capacity` counts blocks, headers included."""
 
     def __init__(self, cache: Path, capacity: int, slice_size: int) -> None:
@@ -161,7 +161,7 @@ class Admission:
 
 
 @contextmanager
-def answering(room: Admission, address: Path) -> Iterator[None]:
+def answering(room: Room, address: Path) -> Iterator[None]:
     """Answer nginx's gate, which asks once for each missed slice."""
 
     class Question(StreamRequestHandler):
@@ -187,7 +187,7 @@ def answering(room: Admission, address: Path) -> Iterator[None]:
 
 
 class Adapter:
-    def __init__(self, agent: Client, room: Admission, server: Path) -> None:
+    def __init__(self, agent: Client, room: Room, server: Path) -> None:
         self._agent, self._room, self._server = agent, room, server
         self._run, self._seq = secrets.token_hex(8), 0
         self._carry: dict[str, float] = {}
@@ -266,7 +266,7 @@ def main(
             raise InputError(
                 f"this capacity needs a keys_zone of {needed}m: set it in nginx and as --keys-zone"
             )
-        room = Admission(cache, capacity, slice_size)
+        room = Room(cache, capacity, slice_size)
         with Client(connect, timeout=1, retries=1) as agent, answering(room, listen):
             adapter = Adapter(agent, room, server)
             while True:

@@ -15,7 +15,7 @@ from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 from statistics import mean
 
-from adapter import Adapter, Admission, answering, cache_files, disk_used, read_cache, request
+from adapter import Adapter, Room, answering, cache_files, disk_used, read_cache, request
 
 from sbs_agent import Client
 
@@ -137,7 +137,7 @@ def decide(adapter: Adapter, number: int) -> int:
 
 def run_agent(agent: Client, rounds: Rounds, capacity: int) -> tuple[int, int, list[int]]:
     """Bytes at the origin for misses and for prefetches, and the disk before and after each decision."""
-    room = Admission(CACHE, capacity, SLICE)
+    room = Room(CACHE, capacity, SLICE)
     adapter = Adapter(agent, room, PREFETCH)
     missed = prefetched = downloads = 0
     samples = []
