@@ -9,6 +9,7 @@ from typer import Exit, Option
 from sbs_agent import console
 from sbs_emulator import demo as demonstration
 from sbs_emulator.estimate.command import estimate
+from sbs_emulator.example_files import examples
 from sbs_emulator.experiments.command import paper
 from sbs_emulator.launch import start
 from sbs_emulator.live import live
@@ -48,7 +49,7 @@ def demo(
         raise Exit(1)
 
 
-for command in (replay, paper, live, start, estimate):
+for command in (replay, paper, live, start, estimate, examples):
     app.command()(command)
 
 

@@ -1,9 +1,10 @@
+import gzip
 import subprocess
 import sys
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, command
 
 
 @pytest.mark.parametrize(
@@ -16,3 +17,13 @@ def test_the_example_runs(name, output, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert output in done.stdout
+
+
+def test_the_example_files_are_the_checkouts_and_replace_nothing(tmp_path):
+    command("sbs-emulate", "examples", cwd=tmp_path, check=True)
+    log, sites = "examples/access.log.gz", "examples/sites.csv"
+    assert gzip.decompress((tmp_path / log).read_bytes()) == gzip.decompress((ROOT / log).read_bytes())
+    assert (tmp_path / sites).read_text() == (ROOT / sites).read_text()
+    (tmp_path / sites).write_text("mine")
+    command("sbs-emulate", "examples", cwd=tmp_path, check=True)
+    assert (tmp_path / sites).read_text() == "mine"

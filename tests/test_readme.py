@@ -46,7 +46,8 @@ def test_the_recipe_works(page, heading, output, tmp_path):
     language, script = first_block(page, heading).groups()
     if "curl" in script and not shutil.which("curl"):
         lacking("this needs curl: sudo apt-get install curl")
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    if page != "README.md":  # Its paths must work outside a checkout.
+        shutil.copytree(ROOT / "examples", tmp_path / "examples")
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     line = ["bash", "-ec", with_free_ports(script)] if language == "sh" else [sys.executable, "-c", script]
     with (tmp_path / "output").open("w") as said:
