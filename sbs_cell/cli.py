@@ -36,6 +36,7 @@ from sbs_cell.service import (
 from sbs_cell.targets import target_of
 
 DEFAULT_LISTEN = "127.0.0.1:8080"
+SAVE_SECONDS = 60  # Saving 100,000 contents' counts delays hits for three times as long as a decision.
 
 app = console.command_group("Cache an origin's content in cells, and gather it for players over HTTP.")
 
@@ -105,6 +106,7 @@ def serve(
         agent=Options(
             bind=agent or (site.agent if site else _default_endpoint()),
             state=store / STATE_FOLDER,
+            save_every=SAVE_SECONDS,
             key=key,
             client_keys=client_keys or (),
             admin_keys=admin_keys or (),

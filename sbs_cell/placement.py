@@ -182,8 +182,12 @@ class Disk:
             chosen = map(contents.__getitem__, by_age[start : start + STEP].tolist())
             window.update((content, counts[content]) for content in chosen if counts[content])
             yield
-        self._window = window
+        old, self._window = self._window, window
         self._catch_up()
+        while len(old) > STEP:  # Freeing a large one at once would stall hits.
+            yield
+            for _ in range(STEP):
+                old.popitem()
 
     def _catch_up(self) -> None:
         """Bring a new window up to date with what its decision has not seen."""

@@ -18,7 +18,7 @@ from benchmarks.http.soak import FAILURES, Soak
 from precompute.plan import free_ports
 from sbs_agent.fleet.file import Fleet
 from tests.sbs_cell.rig import certificate
-from tests.support import PATIENCE, AgentProcess, command, lacking, offload_tables
+from tests.support import PATIENCE, AgentProcess, Wire, command, eventually, lacking, offload_tables
 
 LONE = ["--capacity", "50MB", "--listen", "127.0.0.1:0", "--agent", "tcp://127.0.0.1:*"]
 
@@ -222,6 +222,8 @@ async def test_a_short_soak_gives_no_wrong_byte():
 def test_a_cell_whose_last_save_fails_says_so_in_its_exit_status(site, tmp_path):
     with started("serve", "--origin", site[0], "--store", tmp_path, *LONE, "--interval", "50ms") as cell:
         resource.prlimit(cell.pid, resource.RLIMIT_FSIZE, (0, resource.RLIM_INFINITY))
-        cell.wait_for_log("state not saved")
+        with Wire(cell.agent) as wire:
+            eventually(lambda: wire.ask("status")["counters"]["ticks"])
         cell.terminate()
+        cell.wait_for_log("state not saved")
         assert cell.wait(PATIENCE) == 1
