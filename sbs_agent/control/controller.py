@@ -11,7 +11,7 @@ from msgspec.structs import force_setattr
 from sbs_agent.arrays import Flags, Floats, Indices
 from sbs_agent.control import pruning
 from sbs_agent.control.fit import misfits
-from sbs_agent.control.horizon import HorizonPlanner
+from sbs_agent.control.algorithm1 import HorizonPlanner
 from sbs_agent.control.observations import (
     MAX_AMOUNT,
     MAX_LIST_LENGTH,
