@@ -2,6 +2,7 @@
 
 import io
 import time
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,8 @@ import msgspec
 import typer
 
 from precompute.config import load_config, why_objective
-from precompute.fit.draft import Draft
+from precompute.fit.offload import OffloadDraft
+from precompute.fit.paper import CONTENTS, MOST_LISTED, PaperDraft
 from precompute.flags import (
     CapacityFlag,
     JobsFlag,
@@ -24,20 +26,25 @@ from precompute.flags import (
 from precompute.plan import write_plan
 from precompute.plot import policy_figure
 from precompute.solver import solve
-from sbs_agent import console
+from sbs_agent import console, units
 from sbs_agent.errors import InputError
 from sbs_agent.feeds import Columns, Trace
 from sbs_agent.files import write_atomically
-from sbs_agent.tables import FORMAT_VERSION, Tables
+from sbs_agent.tables import Header, Tables
 
 _PRINTED_GAMES = 30
 _PURPOSES = {
-    "offload": "It saves backhaul with one disk for a whole catalogue, and is the one to deploy.",
-    "paper": "It is the paper's game over a finite horizon, for study: on real traffic it saves little.",
+    "offload": "It saves the most backhaul, and suits a cell that also keeps what its misses bring.",
+    "paper": "It is the paper's game, for a cell that holds only what it prefetches.",
 }
 _PLOT_FORMATS = ("png", "svg", "pdf")
 
 app = console.command_group("Fit and solve the mean-field caching game, and look into table files.")
+
+
+class Objective(StrEnum):
+    OFFLOAD = "offload"
+    PAPER = "paper"
 
 
 @app.command("fit")
@@ -53,15 +60,31 @@ def fit_command(
     size_column: console.SizeColumn = None,
     output: Annotated[Path | None, typer.Option(help="The config to write.  [default: print it]")] = None,
     as_json: console.JsonFlag = False,
+    objective: Annotated[
+        Objective, typer.Option(case_sensitive=False, help="The game to write a config for.")
+    ] = Objective.OFFLOAD,
+    contents: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            max=MOST_LISTED,
+            help=f"Under `paper`, the top contents that get their own tables.  [default: up to {CONTENTS}]",
+        ),
+    ] = None,
 ) -> None:
-    """Make an `offload` config from a log, a layout or both."""
+    """Make a config from a log, a layout or both."""
+    if objective is Objective.PAPER and not trace:
+        raise InputError("--objective paper needs a log, from which it takes the contents and the period")
+    if contents is not None and objective is not Objective.PAPER:
+        raise InputError("--contents needs --objective paper: `offload` tables list no contents")
     if not trace and not layout:
         raise InputError("give a trace, --layout or both")
     amount, share = parse_capacity(capacity)
     if output:
         for source in filter(None, (trace, layout)):
             _check_output(output, source)
-    draft = Draft(chosen_layout(layout, radius))
+    cells = chosen_layout(layout, radius)
+    draft = PaperDraft(cells, contents) if objective is Objective.PAPER else OffloadDraft(cells)
     if trace:
         log = Trace(trace, Columns(time_column, content_column, client_column, size_column))
         with console.progress_bar("Reading the requests", pulsing=True):
@@ -169,9 +192,11 @@ def _facts(tables: Tables) -> dict[str, Any]:
     return {
         "digest": tables.digest,
         "bytes": len(tables.data),
-        "format_version": FORMAT_VERSION,
+        "format_version": header.format_version,
         "objective": header.objective,
         "rate": header.rate,
+        "period": header.period,
+        "unit": header.unit,
         "grid": {"t": len(tables.t), "x": len(tables.x), "q": len(tables.q)},
         "listed": header.listed,
         "games": msgspec.to_builtins(header.games),
@@ -200,7 +225,18 @@ def _show(tables: Tables, games: bool) -> None:
         f"{header.objective} tables on {len(tables.t)} x {len(tables.x)} x {len(tables.q)} points of "
         f"(t, x, Q), at a nominal rate of {header.rate:.4g} nat/s/Hz"
     )
+    if header.objective == "paper":
+        print(_scales(header))
     print(f"{len(tables.data):,} bytes, SHA-256 {tables.digest}")
+
+
+def _scales(header: Header) -> str:
+    period = f"The period is {units.format_duration(header.period)}. " if header.period else ""
+    if header.unit is None:
+        return period + "They have no unit of popularity, so on a real catalogue they cache next to nothing."
+    if header.unit == "auto":
+        return period + "The agent finds the unit of popularity as it runs."
+    return period + f"A content with a share of {header.unit:g} of the requests has x = 1."
 
 
 def main() -> None:

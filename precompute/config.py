@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections import Counter
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
@@ -17,7 +17,7 @@ from sbs_agent import text
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited
 from sbs_agent.ids import ContentId
-from sbs_agent.tables import MAX_OFFLOAD_NODES, Discount
+from sbs_agent.tables import MAX_OFFLOAD_NODES, Discount, Unit
 
 MAX_CONFIG_BYTES = 2**24
 MAX_CELLS_IN_RANGE = 256
@@ -27,6 +27,8 @@ NonNegative = Annotated[float, Meta(ge=0, le=1e15)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Probability = Annotated[float, Meta(ge=1e-12, le=1)]
 Points = Annotated[int, Meta(ge=3, le=2001)]
+Reversion = Annotated[float, Meta(ge=0, le=1e6)]
+Volatility = Annotated[float, Meta(ge=0, le=1e3)]
 
 
 class StrictTable(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
@@ -39,6 +41,9 @@ class Content(StrictTable, frozen=True, kw_only=True):
     storage: Positive = 1.0
     mean_popularity: Probability = 0.4
     initial_popularity: Probability | None = None
+    share: Probability | None = None
+    reversion: Reversion | None = None
+    volatility: Volatility | None = None
 
     @property
     def start(self) -> float:
@@ -56,6 +61,7 @@ class PaperGrid(StrictTable, frozen=True, kw_only=True):
     x: Points = 31
     q: Points = 61
     t: Annotated[int, Meta(ge=1, le=100_000)] | None = None
+    x_spacing: Literal["linear", "geometric"] = "linear"
 
 
 class OffloadGrid(StrictTable, frozen=True, kw_only=True):
@@ -67,7 +73,7 @@ class Common(StrictTable, frozen=True, kw_only=True, tag_field="objective"):
     rate: Annotated[float, Meta(ge=1e-12, le=1e6)] | None = None
     radio: Radio | None = None
     equally_popular: Annotated[float, Meta(ge=1, le=1e15)] = 20.0
-    reversion: Annotated[float, Meta(ge=0, le=1e6)] = 1.0
+    reversion: Reversion = 1.0
     theta: Positive = 1.0
     nu: Discount = 0.5
     max_iterations: Annotated[int, Meta(ge=1, le=100_000)] = 1000
@@ -88,15 +94,20 @@ class PaperConfig(Common, frozen=True, kw_only=True, tag="paper"):
     neighbours: NonNegative | None = None
     backhaul: Positive = 1.0
     discard_rate: NonNegative = 0.1
+    cold_discard_rate: NonNegative | None = None
     storage_weight: NonNegative = 0.1
     terminal_weight: NonNegative = 1.0
     terminal_power: Annotated[float, Meta(gt=0, le=100)] = 2.0
     horizon: Positive = 1.0
-    volatility: Annotated[float, Meta(ge=0, le=1e3)] = 0.1
+    period: Annotated[float, Meta(ge=1e-9, le=1e15)] | None = None
+    unit: Unit | None = None
+    per_byte: bool = False
+    volatility: Volatility = 0.1
     x_range: tuple[Probability, Probability] = (0.05, 0.95)
     initial_q: InitialQ = InitialQ()
     content: tuple[Content, ...] = ()
     classes: Annotated[int, Meta(ge=0, le=1000)] = 4
+    class_storage: Positive = 1.0
     grid: PaperGrid = PaperGrid()
     tolerance: Positive = 1e-6
 
@@ -107,6 +118,10 @@ class PaperConfig(Common, frozen=True, kw_only=True, tag="paper"):
             raise InputError("`x_range` must rise, as in [0.05, 0.95]")
         if not self.content and not self.classes:
             raise InputError("there is no game to solve: list a `[[content]]` or raise `classes`")
+        if self.unit is None and (self.per_byte or any(content.share for content in self.content)):
+            raise InputError(
+                '`per_byte` and `share` are for a real catalogue, which needs a `unit`: try "auto"'
+            )
         for name, count in Counter(content.id for content in self.content).items():
             if count > 1:
                 raise InputError(f"{count} contents have the `id` {name!r}")
@@ -124,7 +139,23 @@ class PaperConfig(Common, frozen=True, kw_only=True, tag="paper"):
     def games(self) -> list[Content]:
         """The listed contents, then one stand-in for each class of unlisted ones."""
         means = np.geomspace(*self.x_range, 2 * self.classes + 1)[1::2]
-        return [*self.content, *(Content(id=f"class {mu:.4g}", mean_popularity=float(mu)) for mu in means)]
+        classes = [
+            Content(id=f"class {mu:.4g}", storage=self.class_storage, mean_popularity=float(mu))
+            for mu in means
+        ]
+        return [*self.content, *classes]
+
+    def size_and_storage(self, content: Content) -> tuple[float, float]:
+        """L and C in this content's game. A game that is played per byte has L = 1."""
+        scale = content.size if self.per_byte else 1.0
+        return content.size / scale, content.storage / scale
+
+    def dynamics(self, content: Content) -> tuple[float, float]:
+        """The reversion and volatility of this content's popularity: its own, or else the config's."""
+        return (
+            self.reversion if content.reversion is None else content.reversion,
+            self.volatility if content.volatility is None else content.volatility,
+        )
 
 
 class OffloadConfig(Common, frozen=True, kw_only=True, tag="offload"):
@@ -134,9 +165,9 @@ class OffloadConfig(Common, frozen=True, kw_only=True, tag="offload"):
     backhaul: Positive = 2.0
     discard_rate: Positive = 8.0
     barrier_weight: Positive = 1.0
-    reversion: Annotated[float, Meta(ge=0, le=1e6)] = 3.0
+    reversion: Reversion = 3.0
     death_rate: Annotated[float, Meta(ge=1e-4, le=1e4)] = 0.2
-    volatility: Annotated[float, Meta(ge=0, le=1e3)] = 0.6
+    volatility: Volatility = 0.6
     x_range: tuple[Annotated[float, Meta(ge=1e-3, lt=1)], Annotated[float, Meta(gt=1, le=1e3)]] = (0.125, 8.0)
     class_range: tuple[Annotated[float, Meta(ge=1e-3, le=1)], Annotated[float, Meta(ge=2, le=1e6)]] = (
         0.125,

@@ -30,7 +30,8 @@ MAX_NODES = 60_000_000
 def time_steps(config: PaperConfig) -> int:
     """The steps asked for, provided that Q moves by at most one node in each."""
     e = config.discard_rate
-    speed = max(max(e, min(config.backhaul, game.size) - e) / game.storage for game in config.games())
+    scales = map(config.size_and_storage, config.games())
+    speed = max(max(e, min(config.backhaul, size) - e) / storage for size, storage in scales)
     needed = math.ceil(config.horizon * speed * (config.grid.q - 1) - 1e-9)
     steps = config.grid.t or max(DEFAULT_STEPS, needed)
     if max(steps, needed) * config.grid.x * config.grid.q > MAX_NODES:
@@ -49,17 +50,17 @@ class PaperGame:
     def __init__(self, config: PaperConfig, contents: Sequence[Content], steps: int) -> None:
         self.config = config
         self.t = np.linspace(0, config.horizon, steps + 1)
-        self.x = np.linspace(*config.x_range, config.grid.x)
+        spaced = np.geomspace if config.grid.x_spacing == "geometric" else np.linspace
+        self.x: Floats = spaced(*config.x_range, config.grid.x)
         self.q = np.linspace(0, 1, config.grid.q)
         self._dt = config.horizon / steps
-        self._size = np.array([content.size for content in contents])[:, None, None]
-        self._storage = np.array([content.storage for content in contents])[:, None, None]
+        self._size, self._storage = np.array(list(map(config.size_and_storage, contents))).T[..., None, None]
         self._spacing = self._storage * self.q[1]
         self._ceiling = np.minimum(self._size, config.backhaul * BARRIER_MARGIN)
         self._storage_cost = config.storage_weight * (1 - self.q)
         self._terminal_cost = config.terminal_weight * self.q**config.terminal_power
         generators = [
-            popularity_generator(self.x, content.mean_popularity, config.reversion, config.volatility)
+            popularity_generator(self.x, content.mean_popularity, *config.dynamics(content))
             for content in contents
         ]
         self._popularity_step = np.maximum(expm(self._dt * np.array(generators)), 0.0)

@@ -5,7 +5,7 @@ import socket
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from precompute.fit.draft import Draft
+from precompute.fit.offload import OffloadDraft
 from precompute.layout import Layout, cell_names
 from precompute.offsets import neighbours_of, plan_offsets
 from sbs_agent import InputError, Tables
@@ -43,7 +43,7 @@ def write_plan(layout: Layout, folder: Path) -> tuple[Fleet, Tables]:
         )
         sites.append(site)
     fleet = Fleet(path, tuple(sites))
-    tables = Draft(layout).make_solvable()
+    tables = OffloadDraft(layout).make_solvable()
     tables.save(fleet.tables_path)
     fleet.save()
     return fleet, tables

@@ -75,6 +75,10 @@ def solve(
         games=[summary for part in parts for summary in part.summaries],
         config=msgspec.to_builtins(config),
     )
+    if isinstance(config, PaperConfig):
+        header = msgspec.structs.replace(
+            header, period=config.period, unit=config.unit, cold_discard_rate=config.cold_discard_rate
+        )
     arrays = {name: np.concatenate([part.arrays[name] for part in parts]) for name in parts[0].arrays}
     return tables.build(header, parts[0].axes | arrays)
 
@@ -148,24 +152,31 @@ def _settle(
                 f"the game {content.id!r} did not converge in {config.max_iterations} iterations: its "
                 f"exploitability is {gap:.2g}; raise `max_iterations`, or `tolerance` ({config.tolerance:g})"
             )
-        final_q = None
-        if isinstance(config, PaperConfig):
-            final_q = content.storage * float(equilibrium.outcome.density[-1, n].sum(axis=0) @ game.q)
         cost = float(equilibrium.outcome.cost[n])
         iterations = int(equilibrium.iterations[n])
-        summaries.append(
-            GameSummary(
-                content.id,
-                content.mean_popularity,
-                content.size,
-                content.storage,
-                cost,
-                iterations,
-                gap,
-                final_q,
-            )
+        summary = GameSummary(
+            content.id, content.mean_popularity, content.size, content.storage, cost, iterations, gap
         )
+        if isinstance(config, PaperConfig):
+            final_q = float(equilibrium.outcome.density[-1, n].sum(axis=0) @ game.q)
+            summary = _paper_summary(summary, config, content, final_q)
+        summaries.append(summary)
     return game, equilibrium, summaries
+
+
+def _paper_summary(
+    summary: GameSummary, config: PaperConfig, content: Content, final_q: float
+) -> GameSummary:
+    """Add what only a `paper` game has. `final_q` is the mean of Q / C at the horizon."""
+    size, storage = config.size_and_storage(content)
+    return msgspec.structs.replace(
+        summary,
+        size=size,
+        storage=storage,
+        mean_final_q=storage * final_q,
+        bytes=content.size if config.per_byte else None,
+        share=content.share,
+    )
 
 
 def _warn_if_idle(config: Config) -> None:

@@ -44,9 +44,9 @@ def pack(version: int, header: msgspec.Struct, arrays: Mapping[str, Array], *, c
 
 
 def unpack(
-    data: bytes, version: int, header_type: type[Header], max_unpacked: int
+    data: bytes, newest: int, header_type: type[Header], max_unpacked: int
 ) -> tuple[Header, dict[str, Array]]:
-    """Verify and open an archive. The arrays are read-only."""
+    """Verify and open an archive of any format version up to `newest`. The arrays are read-only."""
     if not data.startswith(b"PK"):
         raise InputError("it is not a .npz archive" if data else "it is empty")
     with _as_damage(), zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -56,8 +56,8 @@ def unpack(
         if "format_version" not in entries:
             raise InputError("it has no format version, so sbs-cache did not write it")
         found = int(_read_array(archive, entries.pop("format_version")))
-        if found != version:
-            raise InputError(f"it has format version {found}, and this release reads version {version}")
+        if not 1 <= found <= newest:
+            raise InputError(f"it has format version {found}, and this release reads up to version {newest}")
         if data[-_CHECKSUM_BYTES:] != _checksum(memoryview(data)):
             raise InputError("its checksum does not match: it was damaged or changed after it was written")
         arrays = {name: _read_array(archive, entry) for name, entry in entries.items()}

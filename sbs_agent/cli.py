@@ -40,7 +40,10 @@ def run(
     prefetch_price: Annotated[
         float, Option(help="The cost of a prefetched byte, in missed bytes.")
     ] = _SETTINGS.prefetch_price,
-    period: Annotated[float, console.seconds_option("The horizon of `paper` tables.")] = _SETTINGS.period,
+    period: Annotated[
+        float | None,
+        console.seconds_option("How long the horizon of `paper` tables lasts.  [default: their own, or 1s]"),
+    ] = None,
     no_forgetting: Annotated[bool, Option("--no-forgetting", help="Never fade the CRP's counts.")] = False,
     max_tracked: Annotated[int, Option(help="The most contents to track.")] = _SETTINGS.max_tracked,
     state: Annotated[Path | None, Option(metavar="DIR", help="Save state here, and resume from it.")] = None,
@@ -72,7 +75,7 @@ def run(
         keeps_misses=keeps_misses,
         overwrites=overwrites,
         prefetch_price=prefetch_price,
-        period=period,
+        period=_SETTINGS.period if period is None else period,
         forgetting=not no_forgetting,
         max_tracked=max_tracked,
     )

@@ -14,7 +14,7 @@ from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited, write_atomically
 from sbs_agent.ids import ContentId
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_UNPACKED_BYTES = 2**29
 MAX_OFFLOAD_NODES = 2**20
 _TINY, _HUGE = 1e-30, 1e30
@@ -23,10 +23,14 @@ _SHARE = msgspec.Meta(ge=0, le=1)
 Positive = Annotated[float, msgspec.Meta(ge=_TINY, le=_HUGE)]
 NonNegative = Annotated[float, msgspec.Meta(ge=0, le=_HUGE)]
 Discount = Annotated[float, msgspec.Meta(ge=0, lt=1)]
+Unit = Annotated[float, msgspec.Meta(ge=1e-12, le=1e12)] | Literal["auto"]
 
 
 class GameSummary(msgspec.Struct, frozen=True, omit_defaults=True):
-    """One solved game: a listed content, or a class of mean popularity."""
+    """One solved game: a listed content, or a class of mean popularity.
+
+    A listed content of a real catalogue also has its size in `bytes`, and its `share` of the requests.
+    """
 
     id: ContentId
     mean_popularity: Positive
@@ -36,10 +40,17 @@ class GameSummary(msgspec.Struct, frozen=True, omit_defaults=True):
     iterations: int
     exploitability: float
     mean_final_q: float | None = None
+    bytes: Positive | None = None
+    share: Annotated[float, _SHARE] | None = None
 
 
-class Header(msgspec.Struct, frozen=True):
-    """What the control law and tracker need beside the arrays. The first `listed` games are contents."""
+class Header(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What the control law and tracker need beside the arrays. The first `listed` games are contents.
+
+    `paper` tables may also say how they map onto real traffic. `period` is the seconds that their horizon
+    lasts. `unit` is the share of requests at which x is 1, or "auto" if the agent finds it as it runs.
+    `cold_discard_rate` takes the place of `discard_rate` for a content whose x is below the tables' range.
+    """
 
     objective: Literal["paper", "offload"]
     rate: Positive
@@ -51,6 +62,14 @@ class Header(msgspec.Struct, frozen=True):
     listed: Annotated[int, msgspec.Meta(ge=0)]
     games: Annotated[list[GameSummary], msgspec.Meta(min_length=1)]
     config: dict[str, Any]
+    period: Positive | None = None
+    unit: Unit | None = None
+    cold_discard_rate: NonNegative | None = None
+
+    @property
+    def format_version(self) -> int:
+        """The oldest version that can hold this header. An agent must refuse keys that it would ignore."""
+        return 1 if (self.period, self.unit, self.cold_discard_rate) == (None, None, None) else 2
 
 
 class Tables:
@@ -91,6 +110,8 @@ class Tables:
     def cells_in_range(self) -> float:
         """How many cells hear one request, on average, in the layout that these tables were solved for."""
         try:
+            if self.header.unit:  # Without a unit, `neighbours` describes the game and no real layout.
+                return 1 + msgspec.convert(self.header.config.get("neighbours"), NonNegative)
             coverage = msgspec.convert(self.header.config.get("coverage"), list[Annotated[float, _SHARE]])
         except msgspec.ValidationError:
             return 1.0
@@ -106,15 +127,22 @@ class Tables:
 
     def look_up(self, games: Indices, t: float, x: Floats, q: Floats) -> tuple[Floats, Floats]:
         """Interpolate v_Q and the overlap in `paper` tables; outside the grid, take its edge."""
-        times, populars, levels = (
-            ((below, 1 - weight), (below + 1, weight))
-            for below, weight in (bracket(self.t, t), bracket(self.x, x), bracket(self.q, q))
-        )
-        v_q = sum(
-            a * b * c * self._v_q_scale[games, i, j] * self._v_q[games, i, j, k]
-            for (i, a), (j, b), (k, c) in itertools.product(times, populars, levels)
-        )
-        return np.asarray(v_q), np.asarray(sum(a * self.overlap[games, i] for i, a in times))
+        (i, a), (j, b), (k, c) = bracket(self.t, t), bracket(self.x, x), bracket(self.q, q)
+        times, populars, levels = self._v_q.shape[1:]
+        moment = np.asarray(games) % len(self._v_q) * times + i
+        row = moment * populars + j
+        # Flat indices, since they are several times faster than one index for each axis.
+        v_q: Floats = np.zeros(())
+        for later, time_weight in ((0, 1 - a), (populars, a)):
+            for higher, x_weight in ((0, 1 - b), (1, b)):
+                corner = row + (later + higher)
+                weight = time_weight * x_weight
+                scale = self._v_q_scale.take(corner)
+                node = corner * levels + k
+                v_q = v_q + weight * (1 - c) * scale * self._v_q.take(node)
+                v_q = v_q + weight * c * scale * self._v_q.take(node + 1)
+        overlap = (1 - a) * self.overlap.take(moment) + a * self.overlap.take(moment + 1)
+        return np.asarray(v_q), np.asarray(overlap)
 
     def _check_layout(self) -> None:
         header = self.header
@@ -149,7 +177,7 @@ def compact(p_star: Floats, v_q: Floats, overlap: Floats) -> dict[str, Array]:
 
 def build(header: Header, arrays: Mapping[str, Array]) -> Tables:
     """Make tables from the three axes and the output of `compact`."""
-    return Tables(archive.pack(FORMAT_VERSION, header, arrays, compress=True))
+    return Tables(archive.pack(header.format_version, header, arrays, compress=True))
 
 
 def _axis(arrays: Mapping[str, Array], name: str, low: float, high: float) -> Floats:

@@ -1,1 +1,1 @@
-"""Fit an `offload` config to a log and a layout."""
+"""Fits a config to a log and a layout."""

@@ -6,6 +6,7 @@ no sampling noise. Their difference over the squared mean count is the variogram
 """
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -16,6 +17,7 @@ from sbs_agent.ids import ContentId
 
 _BINS_PER_UNIT, _LEAST_WIDTH, _LEAST_BINS, _LONGEST_LAG = 8, 32, 32, 512
 _LEAST_WATCHED, _MOST_WATCHED, _LEAST_REQUESTS = 10, 2000, 10
+_BINS_FOR_ONE = 64  # One content alone has too few requests for finer bins.
 _STANDARD_ERRORS = 4
 _FASTEST = 3.0  # Per bin. Beyond it, neighbouring bins are all but independent.
 
@@ -30,18 +32,45 @@ def fit_volatility(
     watched = sorted(watched, key=lambda content: abs(np.log(counts[content] / marginal)))[:_MOST_WATCHED]
     if bins < _LEAST_BINS or len(watched) < _LEAST_WATCHED:
         raise UnidentifiedError("the log is too short, or has too few popular contents")
-    lags = np.unique(np.geomspace(1, min(bins // 4, _LONGEST_LAG), 24).round().astype(np.intp))
+    lags = _lags(bins)
     totals = np.array([counts[content] for content in watched], float)
     variograms = _variograms(stream, watched, width, bins, lags) / (totals / bins) ** 2
     # Rare contents are noisy, and the few most popular must not outvote the rest.
     weights = (totals / (totals + marginal)) ** 2
     weights /= weights.sum()
-    variogram = variograms @ weights
+    return _swings(lags, variograms @ weights, bins, float(np.linalg.norm(weights / totals)), unit / width)
+
+
+def fit_each(
+    stream: Iterable[ContentId], counts: Mapping[ContentId, int], contents: list[ContentId], unit: float
+) -> list[tuple[float, float] | None]:
+    """The same for each of these contents alone, or None where the log does not determine them."""
+    requests = sum(counts.values())
+    width = max(requests // _BINS_FOR_ONE, _LEAST_WIDTH)
+    bins = requests // width
+    found: list[tuple[float, float] | None] = [None] * len(contents)
+    if bins >= _LEAST_BINS:
+        lags = _lags(bins)
+        for place, variogram in enumerate(_variograms(stream, contents, width, bins, lags).T):
+            total = counts[contents[place]]
+            with suppress(UnidentifiedError):
+                found[place] = _swings(lags, variogram / (total / bins) ** 2, bins, 1 / total, unit / width)
+    return found
+
+
+def _lags(bins: int) -> Indices:
+    return np.unique(np.geomspace(1, min(bins // 4, _LONGEST_LAG), 24).round().astype(np.intp))
+
+
+def _swings(
+    lags: Indices, variogram: Floats, bins: int, noise: float, unit_bins: float
+) -> tuple[float, float]:
+    """Reversion and volatility per `unit_bins` bins. `noise` is one over the requests behind `variogram`."""
     # Under Poisson noise alone, one bin's term has a variance of at most 3 over the squared mean count.
-    if variogram.mean() <= _STANDARD_ERRORS * np.sqrt(3 * bins) * np.linalg.norm(weights / totals):
+    if variogram.mean() <= _STANDARD_ERRORS * np.sqrt(3 * bins) * noise:
         raise UnidentifiedError("no swings of popularity stand out from sampling noise")
     rate, variance = _closest_process(lags, variogram)
-    reversion = rate * unit / width
+    reversion = rate * unit_bins
     return reversion, float(np.sqrt(2 * reversion * variance))
 
 

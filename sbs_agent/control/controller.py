@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Self
 
 import numpy as np
@@ -9,9 +10,10 @@ from msgspec import Meta
 from msgspec.structs import force_setattr
 
 from sbs_agent.arrays import Flags, Floats, Indices
-from sbs_agent.control import pruning
+from sbs_agent.control import pruning, starvation
+from sbs_agent.control.algorithm1 import PaperPlanner
 from sbs_agent.control.fit import misfits
-from sbs_agent.control.algorithm1 import HorizonPlanner
+from sbs_agent.control.listed import with_listed_sizes
 from sbs_agent.control.observations import (
     MAX_AMOUNT,
     MAX_LIST_LENGTH,
@@ -44,13 +46,17 @@ from sbs_agent.tables import Tables
 PROBE_EVIDENCE = 1e12  # A probe is taken as certain.
 
 
+# The default period is this very object, which tells it apart from a period of 1 s that somebody chose.
+_UNCHOSEN_PERIOD = float("1")
+
+
 class Settings(Checked, frozen=True, kw_only=True):
     """How the cell works. A value out of range raises `InputError`.
 
     Args:
         keeps_misses: The cell stores what a miss fetched, if it has room.
         prefetch_price: What a prefetched byte costs, in missed bytes. A report can override it.
-        period: Seconds in the horizon of `paper` tables.
+        period: Seconds in the horizon of `paper` tables. By default the tables' own, or 1 if they have none.
         forgetting: Let old requests fade. Without it the estimate is the paper's plain CRP.
         max_tracked: The most contents to keep counts of. Held ones are never forgotten.
         overwrites: The cell keeps discards until a miss needs their space. Implies `keeps_misses`.
@@ -58,7 +64,7 @@ class Settings(Checked, frozen=True, kw_only=True):
 
     keeps_misses: bool = False
     prefetch_price: Amount = 1.0
-    period: Duration = 1.0
+    period: Duration = _UNCHOSEN_PERIOD
     forgetting: bool = True
     max_tracked: Annotated[int, Meta(ge=1, le=10**8)] = 250_000
     overwrites: bool = False
@@ -67,6 +73,16 @@ class Settings(Checked, frozen=True, kw_only=True):
         super().__post_init__()
         if self.overwrites:
             force_setattr(self, "keeps_misses", True)
+
+
+def period_of(tables: Tables, settings: Settings, dt: float = 0.0) -> float:
+    """The seconds that the horizon of these tables lasts, for a cell that decides every `dt` seconds.
+
+    A period that was set by hand wins. The tables' own is stretched to one interval if it is shorter.
+    """
+    if tables.header.period and settings.period is _UNCHOSEN_PERIOD:
+        return max(tables.header.period, dt)
+    return settings.period
 
 
 class Controller:
@@ -92,6 +108,7 @@ class Controller:
         self._disk_checked = False  # Found to be as the last plan left it.
         self._disk_use = (0.0, 0.0)
         self._last_dt = 0.0
+        self._last_plan: tuple[str, CellState] | None = None  # The digest of its tables, and what it saw.
         self._adopt(State(Tracker(self._settings.forgetting)))
 
     @property
@@ -128,6 +145,11 @@ class Controller:
         return self._disk_use
 
     @property
+    def unit(self) -> float | None:
+        """The share of requests that is now a popularity of 1 in the tables, or None if they have no unit."""
+        return self._planner.unit
+
+    @property
     def marks(self) -> dict[str, int]:
         """Yours to fill: how far each of your input streams has been applied. It is saved with the counts."""
         return self._state.marks
@@ -143,8 +165,15 @@ class Controller:
 
     def misfits(self, tables: Tables) -> list[str]:
         """A sentence for each way in which these tables do not suit how the cell is run."""
-        settings = self._settings
-        return misfits(tables, settings.keeps_misses, settings.period, self._last_dt, self._state.rate)
+        period = period_of(tables, self._settings, self._last_dt)
+        found = misfits(tables, self._settings.keeps_misses, period, self._last_dt, self._state.rate)
+        if last := self._last_plan:
+            digest, cell = last
+            if tables.digest == digest:
+                found += starvation.why_empty(tables, cell, self._empty_decisions)
+            elif len(tables.header.games) > tables.header.listed:  # Other tables are judged by their classes.
+                found += starvation.why_empty(tables, replace(cell, listed=cell.listed[:0]), 0)
+        return found
 
     def snapshot(self) -> Snapshot:
         """All that has been learned. `snapshot().to_bytes()` is what `restore` takes."""
@@ -166,12 +195,13 @@ class Controller:
         """Use these tables from the next decision on. What was learned of popularity stays."""
         header = tables.header
         self._planner: Planner = (
-            HorizonPlanner(tables, self._settings.period)
+            PaperPlanner(tables, self._state)
             if header.objective == "paper"
             else OffloadPlanner(tables, self._state, self._reserve())
         )
         self._tables = tables
         self._settled: Terms | None = None  # Those of a complete plan, while nothing has happened since.
+        self._empty_decisions = 0  # In a row, which found the disk nearly empty.
         self._cells_in_range = tables.cells_in_range
         self._tracker.theta = header.theta
         self._tracker.nu = header.nu
@@ -355,7 +385,7 @@ class Controller:
         catalogue = self._catalogue
         probe = self._probe
         self._probe = None
-        probed = catalogue.activate(catalogue.enrol(probe.ids)) if probe else None
+        probed = catalogue.activate(catalogue.enrol(probe.ids)) if probe else np.empty(0, np.intp)
         feedback = Feedback(
             began_with=catalogue.expected,
             heard=catalogue.heard.copy(),
@@ -366,11 +396,15 @@ class Controller:
             wished=catalogue.wished,
         )
         forecast = self._tracker.close_interval(intervals, self._planner.horizons)
-        self._share_unseen(forecast, catalogue.active)
+        header = self._tables.header
+        if not header.unit:
+            self._share_unseen(forecast, catalogue.active)
         if probe:
-            forecast.x[probed] = np.clip(probe.x, 0, 1)
+            forecast.x[probed] = np.clip(probe.x or probe.shares or (), 0, 1)
             forecast.evidence[probed] = PROBE_EVIDENCE
             np.copyto(forecast.mean, forecast.x, where=forecast.mean == 0)
+        listed = catalogue.places[catalogue.find(self._listed)]
+        has_heard = bool(self._tracker.totals.any())
         cell = CellState(
             terms.capacity,
             terms.whole_up_to,
@@ -379,12 +413,17 @@ class Controller:
             terms.rate,
             forecast=forecast,
             held=(catalogue.held if self._reported else catalogue.expected).copy(),
-            size=catalogue.size.take(catalogue.active),
+            size=with_listed_sizes(catalogue.size.take(catalogue.active), listed, header, has_heard),
             cells_in_range=self._cells_in_range,
             time=time,
             dt=dt,
-            listed=catalogue.places[catalogue.find(self._listed)],
+            period=period_of(self._tables, self._settings, dt),
+            listed=listed,
+            probed=probed,
+            probe_is_x=bool(probe and probe.x),
         )
+        self._last_plan = self._tables.digest, cell
+        self._empty_decisions = self._empty_decisions + 1 if starvation.is_nearly_empty(cell) else 0
         discard, prefetch = self._planner.plan(cell, feedback)
         catalogue.expected[:] = np.maximum(cell.held - discard, 0) + prefetch
         catalogue.window[:] = discard

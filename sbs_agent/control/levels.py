@@ -13,11 +13,10 @@ import numpy as np
 
 from sbs_agent.arrays import Flags, Floats, Indices, bracket
 from sbs_agent.control.law import barrier_price, download_rate
+from sbs_agent.control.unit import STEPS
 from sbs_agent.tables import Tables
 
-STEPS, RATIO_STEPS = 16, 4  # Grid points for each doubling of the mean, and of x / mean.
-# The unit runs from far below any share of requests to far above 1, and starts at a thousandth.
-LOWEST_STEP, FIRST_STEP, HIGHEST_STEP = -80 * STEPS, -10 * STEPS, 30 * STEPS
+RATIO_STEPS = 4  # Grid points for each doubling of x / mean. The mean has the STEPS of the unit.
 
 
 class Levels:

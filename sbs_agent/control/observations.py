@@ -144,10 +144,24 @@ class Share(Checked, frozen=True):
 
 
 class Popularity(Checked, frozen=True):
-    """Probed request probabilities, which override the short-term filter for one decision."""
+    """Probed popularity, which takes the place of the tracker's for one decision. Give `x` or `shares`.
+
+    The two differ only under `paper` tables that have a unit of popularity.
+
+    Args:
+        ids: The contents.
+        x: The paper's x for each, from 0 to 1. It enters the control law as it is.
+        shares: Each one's share of the requests that the cell hears. The agent divides it by the unit.
+    """
 
     ids: Sequence[ContentId]
-    x: Sequence[Fraction]
+    x: Sequence[Fraction] | None = None
+    shares: Sequence[Fraction] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.x is None) == (self.shares is None):
+            raise InputError("`popularity` needs either `x` or `shares`")
 
 
 class Report(Checked, frozen=True, kw_only=True):

@@ -1,19 +1,18 @@
 """Algorithm 1 on `offload` tables: find the unit of popularity at which the disk is just full.
 
-The unit is the share of requests at which a byte just pays for its storage. It is searched as a whole
-`step` on the grid of `Levels`: unit = 2 ** (step / STEPS).
+The unit is the share of requests at which a byte just pays for its storage.
 """
 
 import math
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
 from sbs_agent.arrays import Floats
-from sbs_agent.control.levels import HIGHEST_STEP, LOWEST_STEP, STEPS, levels_of
+from sbs_agent.control.levels import levels_of
 from sbs_agent.control.plan import CellState, Feedback, enforce
 from sbs_agent.control.state import State
+from sbs_agent.control.unit import fit_step, unit_at
 from sbs_agent.control.usefulness import EDGES
 from sbs_agent.tables import Tables
 
@@ -55,8 +54,12 @@ class OffloadPlanner:
         self._ticks = 0
 
     @property
+    def unit(self) -> float:
+        return unit_at(self._state.step)
+
+    @property
     def horizons(self) -> tuple[float, float]:
-        unit = _unit_at(self._state.step)
+        unit = self.unit
         reach = self._reserve.foresight(self._cells_in_range) if self._reserve else 1.0
         return reach * MEAN_AHEAD / unit, reach * X_AHEAD / unit
 
@@ -81,7 +84,7 @@ class OffloadPlanner:
             discard, prefetch = enforce(cell, discard, part * planned, cell.forecast.x)
         state.ledger.spend(cell, feedback, prefetch, planned)
         if feedback.reported and self._reserve:
-            self._reserve.learn(cell, feedback, discard, prefetch, _unit_at(state.step))
+            self._reserve.learn(cell, feedback, discard, prefetch, self.unit)
         return discard, prefetch
 
     def _correct_levels(self, rate: float) -> None:
@@ -122,7 +125,7 @@ class OffloadPlanner:
             return np.asarray(np.minimum(held, holdable(by_law)))
 
         if np.max(most_hits) <= price:  # No prefetch can pay, as in most cells that keep their misses.
-            self._state.step, target = _fit(kept, self._state.step, space, size)
+            self._state.step, target = fit_step(kept, self._state.step, space, size)
             return enforce(cell, held - target, np.zeros(len(x)), x)
         hits = np.minimum(STAY * (forecast.evidence - CAUTION * np.sqrt(forecast.evidence)), most_hits)
         # The price, spread over the byte's stay. Where it cannot be earned, no popularity is enough.
@@ -130,46 +133,14 @@ class OffloadPlanner:
 
         def fetched(step: int) -> Floats:
             by_law = self._fill.take(index - step * levels.width, mode="clip")
-            by_price = self._keep.take(levels.index(mean / (_unit_at(step) + toll), columns), mode="clip")
+            by_price = self._keep.take(levels.index(mean / (unit_at(step) + toll), columns), mode="clip")
             return np.asarray(np.maximum(holdable(np.minimum(by_law, by_price)) - held, 0))
 
-        step, target = _fit(lambda step: kept(step) + fetched(step), self._state.step, space, size)
+        step, target = fit_step(lambda step: kept(step) + fetched(step), self._state.step, space, size)
         if np.maximum(target - held, 0) @ size > cell.budget:
             # Best value first: raise the bar for prefetches alone, then make way for just those.
-            _, prefetch = _fit(fetched, step, cell.budget, size)
-            step, target = _fit(lambda step: kept(step) + prefetch, step, space, size)
+            _, prefetch = fit_step(fetched, step, cell.budget, size)
+            step, target = fit_step(lambda step: kept(step) + prefetch, step, space, size)
         self._state.step = step
         change = target - held
         return enforce(cell, np.maximum(-change, 0), np.maximum(change, 0), x)
-
-
-def _unit_at(step: int) -> float:
-    return math.exp2(step / STEPS)
-
-
-def _fit(fractions_at: Callable[[int], Floats], start: int, limit: float, size: Floats) -> tuple[int, Floats]:
-    """The least step whose fractions fit in `limit` bytes, and fractions that use the limit exactly.
-
-    Fractions fall as the step rises. The search gallops from `start`, which is mostly near the answer.
-    """
-    low, high = LOWEST_STEP - 1, HIGHEST_STEP + 1
-    over = under = None
-    step = start
-    stride = 1
-    while high - low > 1:
-        fractions = fractions_at(step)
-        used = float(fractions @ size)
-        if used > limit:
-            low = step
-            over = (fractions, used)
-        else:
-            high = step
-            under = (fractions, used)
-        if over and under:
-            step = (low + high) // 2
-        else:
-            step = min(low + stride, high - 1) if over else max(high - stride, low + 1)
-            stride *= 2
-    if over and under:
-        return high, under[0] + (over[0] - under[0]) * ((limit - under[1]) / (over[1] - under[1]))
-    return min(high, HIGHEST_STEP), fractions

@@ -39,7 +39,19 @@ class CellState(Terms):
     cells_in_range: float  # Of a user, on average.
     time: float
     dt: float
+    period: float  # The seconds that the horizon of `paper` tables lasts.
     listed: Indices  # The places of the contents that have tables of their own.
+    probed: Indices  # The places of the contents whose popularity a probe gave.
+    probe_is_x: bool  # Whether it gave the law's own x, and not shares of requests.
+
+    def in_unit(self, shares: Floats, unit: float | None) -> Floats:
+        """The x of `paper` tables for these shares of requests. With no unit, a share is itself x."""
+        if unit is None:
+            return shares
+        x = np.minimum(shares / unit, 1.0)
+        if self.probe_is_x:
+            x[self.probed] = self.forecast.x[self.probed]
+        return x
 
 
 @dataclass(frozen=True)
@@ -61,6 +73,10 @@ class Planner(Protocol):
     @property
     def stationary(self) -> bool:
         """Whether a plan stays right for as long as nothing is heard."""
+
+    @property
+    def unit(self) -> float | None:
+        """The share of requests that is now a popularity of 1 in the tables, if they have a unit."""
 
     @property
     def horizons(self) -> tuple[float, float]:

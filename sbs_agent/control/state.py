@@ -12,10 +12,10 @@ from sbs_agent.archive import expect
 from sbs_agent.arrays import Array
 from sbs_agent.control.headroom import Headroom
 from sbs_agent.control.ledger import Ledger
-from sbs_agent.control.levels import FIRST_STEP, HIGHEST_STEP, LOWEST_STEP
 from sbs_agent.control.observations import Decision, Seconds
 from sbs_agent.control.pace import ExchangeAge, Volume
 from sbs_agent.control.tracker import OWN, Tracker
+from sbs_agent.control.unit import FIRST_STEP, HIGHEST_STEP, LOWEST_STEP
 from sbs_agent.control.usefulness import BANDS, Usefulness
 from sbs_agent.control.window import Window
 from sbs_agent.errors import InputError

@@ -10,8 +10,8 @@ from itertools import pairwise
 import numpy as np
 
 from sbs_agent.arrays import Floats
-from sbs_agent.control.levels import STEPS
 from sbs_agent.control.plan import Feedback
+from sbs_agent.control.unit import STEPS
 
 # With k cells in range, a byte stops helping when each holds 1 / k.
 EDGES = np.array([0, 1 / 8, 1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1])

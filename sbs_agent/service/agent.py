@@ -67,11 +67,10 @@ class Agent:
             self._stack = stack.pop_all()
         self._start(self._swapper.watch())
         if clock := self._dispatcher.clock:
-            self._start(clock.run(self._controller, self._dispatcher.pulse, self._publish))
+            self._start(clock.run(self._controller, self._dispatcher.pulse, self._dispatcher.announce))
         self._saver = self._start(self._keep_saving())
         self._monitor.log.info("agent started", endpoint=self.endpoint, tables=self._controller.tables.digest)
-        for warning in self._controller.misfits(self._controller.tables):
-            self._monitor.log.warning("doubtful tables", reason=warning)
+        self._dispatcher.log_doubts()
         return self
 
     async def __aexit__(self, *_: object) -> None:

@@ -1,10 +1,11 @@
 """Answering messages. Whatever one holds, it is applied whole or refused."""
 
 import asyncio
+import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from sbs_agent.control.controller import Controller
+from sbs_agent.control.controller import Controller, period_of
 from sbs_agent.control.observations import (
     MAX_LIST_LENGTH,
     MAX_SHARED,
@@ -29,6 +30,7 @@ from sbs_agent.wire.messages import Check, Envelope, Rollback, Status, Swap
 
 MAX_SENDERS = 1024
 MAX_WAITING_SWAPS = 16
+DOUBT_EVERY = 16  # Ticks.
 _OWN_CLOCK = "this agent keeps its own clock: send `report`, not `tick`"
 
 Send = Callable[[bytes], None]
@@ -41,6 +43,7 @@ class Dispatcher:
         self._monitor = monitor
         self.pulse = pulse
         self._change_warning: list[str] = []
+        self._logged_doubts: set[str] = set()
         self.clock: Clock | None = None
         self.publish: Callable[[Decision], None] = lambda decision: None
         self.subscribers = 0
@@ -77,13 +80,29 @@ class Dispatcher:
         """Hand the controller new tables, however they came, and say what is doubtful about them."""
         self._change_warning = _change_of_objective(self._controller.tables, tables)
         self._controller.swap(tables)
-        for warning in self._change_warning + self._controller.misfits(tables):
-            self._monitor.log.warning("doubtful tables", reason=warning, tables=tables.digest)
+        self._logged_doubts.clear()
+        self.log_doubts(self._change_warning)
+
+    def log_doubts(self, others: Sequence[str] = ()) -> None:
+        """Log each doubt about the active tables once, however its figures move."""
+        tables = self._controller.tables
+        for warning in (*others, *self._controller.misfits(tables)):
+            if (words := " ".join(re.findall(r"[a-z]{2,}", warning))) not in self._logged_doubts:
+                self._logged_doubts.add(words)
+                self._monitor.log.warning("doubtful tables", reason=warning, tables=tables.digest)
+
+    def announce(self, decision: Decision) -> None:
+        """Publish a new decision. Now and then, and most often at the start, look at the tables again."""
+        self.publish(decision)
+        ticks = int(self._monitor.counters["ticks"])
+        if ticks.bit_count() == 1 or ticks % DOUBT_EVERY == 0:
+            self.log_doubts()
 
     def status(self) -> Fields:
         controller = self._controller
         previous = self._swapper.previous
         used, capacity = controller.disk
+        period = period_of(controller.tables, controller.settings)
         return {
             "tables": controller.tables.digest,
             "objective": controller.tables.header.objective,
@@ -97,7 +116,8 @@ class Dispatcher:
             "stale": self.clock.stale if self.clock else self.pulse.stale,
             "traffic": controller.traffic,
             "warnings": controller.misfits(controller.tables),
-            "settings": codec.fields_of(controller.settings),
+            "settings": {**codec.fields_of(controller.settings), "period": period},
+            "unit": controller.unit,
             "nominal_rate": controller.tables.header.rate,
             "subscribers": self.subscribers,
             # msgpack has no integers past 64 bits.
@@ -158,7 +178,7 @@ class Dispatcher:
             self._monitor.counters["ticks"] += 1
             self.pulse.beat(tick.dt)
             self._count(tick.requests)
-            self.publish(decision)
+            self.announce(decision)
         return decision
 
     def _count(self, requests: Requests | None) -> None:

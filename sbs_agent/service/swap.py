@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from sbs_agent.control.levels import levels_of
+from sbs_agent.control.resting import resting_levels
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited
 from sbs_agent.service.monitor import Monitor
@@ -157,6 +158,9 @@ class Swapper:
 
 def _verified(data: bytes, name: str = "the table file") -> Tables:
     tables = Tables(data, name)
+    # The next tick must find the levels ready.
     if tables.header.objective == "offload":
-        levels_of(tables).fill(tables.header.rate)  # So that the next tick finds them ready.
+        levels_of(tables).fill(tables.header.rate)
+    else:
+        resting_levels(tables)
     return tables

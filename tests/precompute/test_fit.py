@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import precompute
 from precompute.cli import app
-from precompute.fit.draft import Draft
+from precompute.fit.offload import OffloadDraft
 from precompute.fit.restaurant import fit_restaurant
 from precompute.layout import Layout
 from sbs_agent import InputError
@@ -35,7 +35,7 @@ def log():
 
 
 def fitted(log, layout=None, capacity=100, real_sizes=False):
-    draft = Draft(layout or Layout())
+    draft = OffloadDraft(layout or Layout())
     draft.fit_log(log, capacity, 0.01, real_sizes)
     return draft
 
@@ -103,7 +103,7 @@ def test_a_steady_trend_is_not_taken_for_reversion():
 
 
 def test_a_narrow_spread_is_widened_openly_and_solves():
-    draft = Draft(Layout())
+    draft = OffloadDraft(Layout())
     draft.config |= {"reversion": 2, "volatility": 0.1}
     draft.make_solvable()
     config = precompute.parse_config(tomllib.loads(draft.toml()))
@@ -113,7 +113,7 @@ def test_a_narrow_spread_is_widened_openly_and_solves():
 
 
 def test_a_fitted_game_that_does_not_solve_gives_way_to_the_defaults():
-    draft = Draft(Layout())
+    draft = OffloadDraft(Layout())
     draft.config |= {"reversion": 2, "volatility": 1e4}
     draft.make_solvable()
     assert draft.config == {"objective": "offload", "coverage": [1.0]}
