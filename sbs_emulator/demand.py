@@ -8,8 +8,9 @@ reflected into [0, 2].
 
 import math
 import random
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import repeat
 from typing import Annotated, Literal
 
@@ -19,9 +20,11 @@ from msgspec import Meta
 
 from precompute.layout import Layout
 from sbs_agent import InputError
+from sbs_agent.arrays import Floats, Indices
 from sbs_agent.control.observations import Checked
 from sbs_agent.feeds import Request
-from sbs_emulator.workloads import KINDS
+from sbs_emulator.workload.probes import Probes, nearest_cells
+from sbs_emulator.workloads import KINDS, Events
 
 
 class Restaurant:
@@ -55,6 +58,17 @@ class Restaurant:
         if table >= self.old_tables:
             self._new_joiners.append(table)
 
+    def means(self) -> Floats:
+        """The chance that `choose` gives each table that is open."""
+        old = self.old_tables
+        new_mass = self._theta + self._nu * old
+        old_total = self._old_joiners + old + self._theta
+        new_total = len(self._new_joiners) + self.tables - old + new_mass
+        joined = np.array(self._joiners[: self._old_joiners] + self._new_joiners, np.intp)
+        weights: Floats = np.bincount(joined, minlength=self.tables).astype(float) + (1 - self._nu)
+        weights[old:] *= new_mass / new_total
+        return weights / old_total
+
     def _draw(self, rng: random.Random, joiners: list[int], joined: int, tables: range, theta: float) -> int:
         draw = rng.random() * (joined + len(tables) + theta)
         if draw < joined:
@@ -72,11 +86,24 @@ class Swings:
         self._last: dict[int, tuple[float, float]] = {}
 
     def factor(self, content: int, time: float) -> float:
-        last_time, swing = self._last.get(content, (-math.inf, 0.0))
-        memory = math.exp(-self._reversion * (time - last_time))
+        memory, swing = self._recall(content, time)
         swing = self._rng.gauss(memory * swing, self._spread * math.sqrt(1 - memory**2))
         self._last[content] = time, swing
-        return abs((swing + 3) % 4 - 2)
+        return _reflected(swing)
+
+    def expected(self, content: int, time: float) -> float:
+        """The factor that the content's last sample predicts. It draws nothing."""
+        memory, swing = self._recall(content, time)
+        return _reflected(memory * swing)
+
+    def _recall(self, content: int, time: float) -> tuple[float, float]:
+        last_time, swing = self._last.get(content, (-math.inf, 0.0))
+        return math.exp(-self._reversion * (time - last_time)), swing
+
+
+def _reflected(swing: float) -> float:
+    """1 + swing, folded into [0, 2]."""
+    return abs((swing + 3) % 4 - 2)
 
 
 class Demand(Checked, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -97,9 +124,9 @@ class Demand(Checked, frozen=True, kw_only=True, forbid_unknown_fields=True):
     seed: Annotated[int, Meta(ge=0)] = 0
     kind: Literal["paper", "news", "videos", "tastes"] = "paper"
 
-    def on(self, layout: Layout) -> "_Stream":
+    def on(self, layout: Layout) -> "Stream":
         """The requests at this layout's spots. Every pass over them gives the same."""
-        return _Stream(self, layout)
+        return Stream(self, layout)
 
 
 def parse_demand(text: str | None) -> Demand:
@@ -113,7 +140,9 @@ def parse_demand(text: str | None) -> Demand:
         ) from None
 
 
-class _Stream:
+class Stream:
+    """The requests of a `Demand` at one layout's spots."""
+
     def __init__(self, demand: Demand, layout: Layout) -> None:
         self._demand = demand
         self._layout = layout
@@ -121,33 +150,84 @@ class _Stream:
     def __iter__(self) -> Iterator[Request]:
         demand = self._demand
         if demand.kind == "paper":
-            return self._by_the_paper()
-        rng = np.random.default_rng(demand.seed)
-        times, contents, spots = KINDS[demand.kind](rng, demand.requests, demand.periods, self._layout)
+            return _PaperProcess(demand, self._layout).requests(math.inf)
+        times, contents, spots, _ = self._events()
         return map(Request, (times * demand.period).tolist(), contents.tolist(), spots.tolist(), repeat(None))
 
-    def _by_the_paper(self) -> Iterator[Request]:
+    def probes(self, error: float, fitting: float) -> Probes:
+        """Probes of these very requests, for cells in range that can hold `fitting` contents together."""
+        demand = self._demand
+        truth = _PaperProcess(demand, self._layout).truth if demand.kind == "paper" else self._events().truth
+        return Probes(lambda seconds: truth(seconds / demand.period), error, fitting, demand.seed)
+
+    def _events(self) -> Events:
+        demand = self._demand
+        rng = np.random.default_rng(demand.seed)
+        return KINDS[demand.kind](rng, demand.requests, demand.periods, self._layout)
+
+
+class _PaperProcess:
+    """One restaurant for each cell's own taste, and one more for the common taste. Times are in periods."""
+
+    def __init__(self, demand: Demand, layout: Layout) -> None:
+        self._demand = demand
+        self._layout = layout
+        self._common = layout.cells
+        self._rng = random.Random(demand.seed)
+        self._swings = Swings(demand.reversion, demand.volatility, self._rng)
+        self._restaurants: dict[int, Restaurant] = defaultdict(lambda: Restaurant(demand.theta, demand.nu))
+        self._made = self._period = 0
+        self._time = self._gap()
+
+    def requests(self, until: float) -> Iterator[Request]:
+        """Go on from where the last call stopped."""
         demand = self._demand
         spots = self._layout.spots
-        common = self._layout.cells
-        rng = random.Random(demand.seed)
-        swings = Swings(demand.reversion, demand.volatility, rng)
-        restaurants: dict[int, Restaurant] = defaultdict(lambda: Restaurant(demand.theta, demand.nu))
-        time = 0.0
-        made = 0
-        period = 0
-        while made < demand.requests:
-            time += rng.expovariate(2 * demand.requests / demand.periods)  # Half are thinned out below.
-            if int(time) > period:
-                period = int(time)
-                for restaurant in restaurants.values():
-                    restaurant.start_period()
+        rng = self._rng
+        while self._made < demand.requests and (time := self._time) < until:
+            self._enter_period(time)
             spot = rng.randrange(len(spots))
-            taste = common if rng.random() < demand.sharing else spots[spot][0]
-            restaurant = restaurants[taste]
+            taste = self._common if rng.random() < demand.sharing else spots[spot][0]
+            restaurant = self._restaurants[taste]
             table = restaurant.choose(rng)
-            content = table * (common + 1) + taste
-            if 2 * rng.random() < (swings.factor(content, time) if table < restaurant.old_tables else 1):
+            content = table * (self._common + 1) + taste
+            if 2 * rng.random() < (
+                self._swings.factor(content, time) if table < restaurant.old_tables else 1
+            ):
                 restaurant.seat(table)
-                made += 1
+                self._made += 1
                 yield Request(time * demand.period, content, spot, None)
+            self._time += self._gap()
+
+    def truth(self, time: float) -> tuple[Indices, Floats]:
+        """Each content's chance to be the next request that a cell hears, given all that came before."""
+        deque(self.requests(time), maxlen=0)
+        self._enter_period(time)
+        sharing = self._demand.sharing
+        weights = np.column_stack([(1 - sharing) * self._nearest_cells, np.full(self._common, sharing)])
+        contents = [np.empty(0, np.intp)]
+        shares = [np.empty((self._common, 0))]
+        totals = np.ones(self._common)
+        for taste, restaurant in self._restaurants.items():
+            contents.append(np.arange(restaurant.tables) * (self._common + 1) + taste)
+            means = restaurant.means()
+            swung = means.copy()
+            old = restaurant.old_tables
+            swung[:old] *= [self._swings.expected(content, time) for content in contents[-1][:old].tolist()]
+            shares.append(np.outer(weights[:, taste], swung))
+            totals += weights[:, taste] * (swung.sum() - means.sum())
+        return np.concatenate(contents), np.hstack(shares) / totals[:, None]
+
+    @cached_property
+    def _nearest_cells(self) -> Floats:
+        return nearest_cells(self._layout)
+
+    def _gap(self) -> float:
+        """The time to the next candidate for a request. The swings accept half of them on average."""
+        return self._rng.expovariate(2 * self._demand.requests / self._demand.periods)
+
+    def _enter_period(self, time: float) -> None:
+        if int(time) > self._period:
+            self._period = int(time)
+            for restaurant in self._restaurants.values():
+                restaurant.start_period()

@@ -1,11 +1,14 @@
 """`sbs-emulate live`: play the base stations beside agents that are already running."""
 
+import heapq
 import queue
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Annotated
 
@@ -21,17 +24,17 @@ from precompute.flags import (
     parse_capacity,
 )
 from precompute.layout import Layout, cell_names
-from sbs_agent import InputError, console, units
+from sbs_agent import Decision, InputError, console, units
 from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn, seconds_option
 from sbs_agent.feeds import Columns, Skipped
 from sbs_agent.feeds.batching import blocks
 from sbs_agent.feeds.logs import Logs
 from sbs_agent.feeds.records import Record
 from sbs_agent.fleet.agents import Agents, failures, replies
-from sbs_agent.fleet.commands import Key, ServerKey
+from sbs_agent.fleet.commands import Connect, Key, ServerKey
 from sbs_agent.fleet.file import Fleet
 from sbs_agent.wire.line import Reply
-from sbs_agent.wire.messages import Status
+from sbs_agent.wire.messages import DEFAULT_ENDPOINT, Status
 from sbs_emulator.demand import parse_demand
 from sbs_emulator.policies.mfg import MeanField, StripedMeanField
 from sbs_emulator.reading import say_what_was_read
@@ -40,14 +43,16 @@ from sbs_emulator.results import Results
 from sbs_emulator.scenario import Delivery, Interval, Rules, Scenario
 from sbs_emulator.scoring import Scorer, play, total
 from sbs_emulator.seating import Seating
+from sbs_emulator.sweep import ProbeFlag
 
 DEMAND_SPEED = 100.0  # Its day then takes a quarter of an hour, with a decision about every second.
 SHOW_SECONDS = 2.0
 WAITING_BLOCKS = 16
+SHOWN = 2  # The contents that a printed decision names.
 
 
 def live(
-    fleet: Annotated[Path, Option(help="The fleet file, whose agents are running.")],
+    fleet: Annotated[Path | None, Option(help="The fleet file, whose agents are running.")] = None,
     trace: Annotated[
         Path | None, Argument(help="A trace or access log.  [default: the demand model]")
     ] = None,
@@ -74,6 +79,11 @@ def live(
     client_column: ClientColumn = None,
     size_column: SizeColumn = None,
     as_json: JsonFlag = False,
+    connect: Connect = None,
+    probe: ProbeFlag = None,
+    show_every: Annotated[
+        int | None, Option(min=1, metavar="N", help="Print every Nth decision of the first cell.")
+    ] = None,
 ) -> None:
     """Play the base stations beside running agents.
 
@@ -82,12 +92,16 @@ def live(
     (amount, share), cells = parse_capacity(capacity), chosen_layout(layout, radius)
     if trace and demand is not None:
         raise InputError("give a trace or --demand, not both")
+    if trace and probe is not None:
+        raise InputError("--probe needs made-up demand: a log does not say what its true popularity was")
     if follow and not (trace and amount is not None):
         raise InputError("--follow needs a log, and --capacity as an amount: its contents are not known yet")
     columns = Columns(time_column, content_column, client_column, size_column)
     real_sizes = counts_bytes(amount, unit_sizes)
-    with Agents(_endpoints(Fleet.load(fleet), cells), timeout, 2, key, server_key) as agents:
-        deciders = RemoteDeciders(agents, console.say)
+    with Agents(_endpoints(fleet, connect, cells), timeout, 2, key, server_key) as agents:
+        write = console.say if as_json else partial(print, flush=True)
+        show = partial(_show_decision, show_every, write) if show_every else None
+        deciders = RemoteDeciders(agents, console.say, show)
         status = _common_status(agents, deciders)
         settings = status["settings"]
         keeps_misses = settings["keeps_misses"]
@@ -117,18 +131,32 @@ def live(
             delivery=delivery,
             overwrites=overwrites,
             intervals=intervals,
+            probe=probe,
         )
         say_what_was_read(source, scenario)
-        scorer = Scorer(scenario, kind(scenario, deciders, status["nominal_rate"]))
+        policy = kind(scenario, deciders, status["nominal_rate"])
+        scorer = Scorer(scenario, policy)
         speed = speed if speed is not None else 1.0 if trace else DEMAND_SPEED
         score = play(scenario, scorer, _Pacer(scorer, scenario.dt / speed if speed else 0.0))
-    results = Results(
-        console.printable(trace.name) if trace else "the demand model", scenario, {"mfg": score}
-    )
+        warnings = policy.warnings()
+    for warning in warnings:
+        console.warn(warning)
+    name = console.printable(trace.name) if trace else "the demand model"
+    results = Results(name, scenario, {"mfg": score}, warnings=warnings)
     if as_json:
         return console.print_json({**results.summary(), "lost_ticks": deciders.lost_ticks})
     print(results.setting(), end="\n\n")
     return console.print_table(results.table())
+
+
+def _show_decision(every: int, write: Callable[[str], None], decision: Decision) -> None:
+    if decision.seq % every:
+        return
+    prefetch = decision.prefetch
+    largest = heapq.nlargest(SHOWN, zip(prefetch.ids, prefetch.fractions, strict=True), key=itemgetter(1))
+    parts = [f"{fraction:.1%} of {str(content)[:40]}" for content, fraction in largest]
+    more = f" and {len(prefetch.ids) - SHOWN:,} more" * (len(prefetch.ids) > SHOWN)
+    write(console.printable(f"decision {decision.seq}: prefetch {', '.join(parts) or 'nothing'}{more}"))
 
 
 class _Pacer:
@@ -187,8 +215,19 @@ def _read(added: Iterator[list[Record]], waiting: "queue.Queue[list[Record] | Ex
         waiting.put(error)
 
 
-def _endpoints(fleet: Fleet, layout: Layout) -> dict[str, str]:
-    """In the order of the layout's cells: by name, or else as the fleet file lists them."""
+def _endpoints(path: Path | None, connect: list[str] | None, layout: Layout) -> dict[str, str]:
+    """In the order of the layout's cells: by name, or else as the fleet file or the flags list them."""
+    if path and connect:
+        raise InputError("give --fleet or --connect, not both")
+    if not path:
+        listed = {endpoint: endpoint for endpoint in connect or [DEFAULT_ENDPOINT]}
+        if len(listed) != layout.cells:
+            raise InputError(
+                f"each cell needs an agent of its own, and the layout has {layout.cells:,} where there are "
+                f"{len(listed):,}: give --fleet, or one --connect for each cell"
+            )
+        return listed
+    fleet = Fleet.load(path)
     if layout.cells != len(fleet.sites):
         raise InputError(
             f"{fleet.path} has {len(fleet.sites):,} cells and the layout {layout.cells:,}: "

@@ -1,7 +1,6 @@
-"""The report of `demo` and `replay`."""
+"""The report of `replay`."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -28,13 +27,19 @@ _TIME_UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60))
 _LOWEST_SHOWN = -25  # Percent. Filling empty disks can cost many times a step's demand.
 
 
-def write_page(folder: Path, title: str, results: Results, opening: Sequence[Section] = ()) -> Path:
+def write_page(folder: Path, title: str, results: Results) -> Path:
     layout = results.scenario.layout
     sections = [
-        *opening,
         Section("Offload over time", results.setting(), figure=partial(offload_over_time, results)),
         Section("Policies side by side", _SCORES, results.table(), partial(_side_by_side, results)),
     ]
+    if results.warnings:
+        sections.insert(
+            0,
+            Section(
+                "Warnings", "\n\n".join(f"{text.capitalize()[0]}{text[1:]}." for text in results.warnings)
+            ),
+        )
     if layout.cells > 1:
         sections.append(Section("The cells", _about(layout), figure=partial(_cell_map, layout)))
     if results.tables:
@@ -54,12 +59,6 @@ def offload_over_time(results: Results) -> "Figure":
         shares = [100 * step.net_offload if step.requested else math.nan for _, step in series]
         style = ("-", "--", ":")[number // 10 % 3]
         axes.plot([time / length for time, _ in series], shares, style, label=name, marker=".", markersize=3)
-    if results.swap_at is not None:
-        swap = results.swap_at * scenario.dt / length
-        axes.axvline(swap, color="#55616f", linestyle="--", linewidth=1)
-        axes.text(
-            swap, 0.04, "  swap to tables that see the neighbours", transform=axes.get_xaxis_transform()
-        )
     axes.set(
         xlabel=f"{unit} from the start", ylabel="net offload: backhaul saved, %", xlim=(0, span / length)
     )

@@ -13,9 +13,15 @@ from sbs_agent.wire.messages import Status
 
 
 class RemoteDeciders:
-    """The agents' names are in the order of the cells. `say` is told when one goes or comes back."""
+    """The agents' names are in the order of the cells.
 
-    def __init__(self, agents: Agents, say: Callable[[str], None]) -> None:
+    `say` is told when one goes or comes back, and `show` is given each decision of the first.
+    """
+
+    def __init__(
+        self, agents: Agents, say: Callable[[str], None], show: Callable[[Decision], None] | None = None
+    ) -> None:
+        self._show = show
         self._agents = agents
         self._say = say
         self._run = secrets.token_hex(8)
@@ -53,10 +59,13 @@ class RemoteDeciders:
             self.mark_down(name)
         for name in self.down:
             self.lost_ticks[name] += 1
-        decisions = replies(answers)
-        return [
-            msgspec.convert(decisions[name], Decision) if name in decisions else None for name in self._held
+        answered = replies(answers)
+        decisions = [
+            msgspec.convert(answered[name], Decision) if name in answered else None for name in self._held
         ]
+        if self._show and decisions[0]:
+            self._show(decisions[0])
+        return decisions
 
     def mark_down(self, name: str) -> None:
         self.down.add(name)
@@ -65,6 +74,10 @@ class RemoteDeciders:
     def exchange(self) -> float:
         """That is the hub's work."""
         return 0.0
+
+    def warnings(self) -> list[list[str]]:
+        answers = self._agents.ask({name: Status() for name in self._held if name not in self.down})
+        return [status.get("warnings", []) for status in replies(answers).values()]
 
     def _whole(self, name: str, tick: Tick) -> Tick:
         held = self._held[name]

@@ -1,5 +1,6 @@
 """What a run found, in words, as a table and as JSON."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,13 +20,13 @@ _SHARES = {
 
 @dataclass(frozen=True)
 class Results:
-    """`tables` are those that `mfg` ended on, and `swap_at` the interval at which it was given them."""
+    """`tables` are those that `mfg` ended on, and `warnings` its doubts about them."""
 
     source: str
     scenario: Scenario
     scores: dict[str, Score]
     tables: Tables | None = None
-    swap_at: int | None = None
+    warnings: Sequence[str] = ()
 
     def setting(self) -> str:
         scenario = self.scenario
@@ -70,6 +71,7 @@ class Results:
             "capacity": scenario.capacity,
             "coverage": scenario.layout.coverage,
             "policies": {name: {key: getattr(s, key) for key in keys} for name, s in self.scores.items()},
+            "warnings": list(self.warnings),
         }
 
     def timelines(self) -> dict[str, list[dict[str, float]]]:

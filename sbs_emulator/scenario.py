@@ -10,11 +10,14 @@ from precompute.layout import Cells, Layout
 from sbs_agent import InputError
 from sbs_agent.ids import ContentId
 from sbs_emulator.daily import ByHour, Daily
+from sbs_emulator.demand import Stream
 from sbs_emulator.parts import Pieces, Positions
 from sbs_emulator.seating import Seating
 from sbs_emulator.survey import Source, Survey, records
+from sbs_emulator.workload.probes import Probes
 
 WARM_UP_PARTS = 5  # The first of this many parts is not scored.
+MOST_PROBE_ERROR = 5.0
 
 
 class Delivery(StrEnum):
@@ -66,6 +69,10 @@ class Rules:
         self.overwrites = overwrites or (keeps_misses and delivery is Delivery.STRIPED)
         self.sizes: dict[ContentId, float] = {}
 
+    def probes(self) -> Probes | None:
+        """A new source of probed popularity for one run, or None if the cells have no probes."""
+        return None
+
 
 class Scenario(Rules):
     """Reads `source` to survey it, and again for each policy. Its memory follows the distinct contents.
@@ -76,7 +83,8 @@ class Scenario(Rules):
     (the default), "striped" or "one-cell", which `coded=False` also spells. With `overwrites` our cells keep
     discards until they need the space, as striped ones always do. Every `share_every` intervals, the cells
     exchange their counts of requests. `backhaul` and `prefetch_price` are numbers, or map hours of the day
-    (UTC) to the value from then on.
+    (UTC) to the value from then on. With `probe`, our cells are told the true popularity of a `Demand`,
+    off by that relative error.
     """
 
     def __init__(
@@ -96,7 +104,13 @@ class Scenario(Rules):
         overwrites: bool = False,
         share_every: int | None = None,
         sliced: bool = False,
+        probe: float | None = None,
     ) -> None:
+        if probe is not None and not isinstance(source, Stream):
+            raise InputError("a probe needs made-up demand: a log does not say what its true popularity was")
+        if probe is not None and not 0 <= probe <= MOST_PROBE_ERROR:
+            raise InputError(f"a probe's error must be from 0 to {MOST_PROBE_ERROR:g}, where 0.2 is 20%")
+        self._probe = probe
         check_capacity(capacity, share)
         if intervals < 1:
             raise InputError("`intervals` must be 1 or more")
@@ -156,6 +170,11 @@ class Scenario(Rules):
                 start = positions.start_of(record, sent) if cuts.is_cut(content) else 0
                 pieces = cuts.pieces(content, start, start + sent)
             yield time if timed and time is not None else row, cells_of(client, row, cell), pieces
+
+    def probes(self) -> Probes | None:
+        if self._probe is None or not isinstance(self._source, Stream):
+            return None
+        return self._source.probes(self._probe, self.capacity * self.layout.mean_in_range)
 
     def _sizes_of_pieces(self) -> dict[ContentId, float]:
         if not self.real_sizes:

@@ -31,7 +31,7 @@ from sbs_emulator.daily import parse_by_hour
 from sbs_emulator.demand import parse_demand
 from sbs_emulator.page import write_page
 from sbs_emulator.policies import NAMES, policy_named
-from sbs_emulator.policies.mfg import controlled, tables_for
+from sbs_emulator.policies.mfg import Controlled, controlled, tables_for
 from sbs_emulator.reading import WatchedLogs, say_what_was_read
 from sbs_emulator.report import announce, make_folder
 from sbs_emulator.results import Results
@@ -40,6 +40,14 @@ from sbs_emulator.scoring import Score
 from sbs_emulator.survey import Source
 
 _BY_HOUR = "One, or one for each time of day (UTC): 01:00=0,06:30=1."
+
+ProbeFlag = Annotated[
+    float | None,
+    Option(
+        metavar="ERROR",
+        help="On made-up demand, ticks carry the true popularity, off by this relative error: 0.2 is 20%.",
+    ),
+]
 
 Run = tuple[Scenario, str, Tables | None]
 
@@ -99,6 +107,7 @@ def replay(
     scheduler: SchedulerFlag = None,
     output: Annotated[Path | None, Option(help="The folder for the report.  [default: out/replay]")] = None,
     as_json: JsonFlag = False,
+    probe: ProbeFlag = None,
 ) -> None:
     """Score policies on logs, or on made-up demand."""
     if trace and (demand is not None or seeds > 1):
@@ -121,6 +130,7 @@ def replay(
         "overwrites": overwrites,
         "intervals": intervals,
         "share_every": share_every,
+        "probe": probe,
         "backhaul": None
         if backhaul is None
         else parse_by_hour("--backhaul", backhaul, partial(units.parse_rate, "--backhaul")),
@@ -152,10 +162,14 @@ def replay(
     scores = iter(
         score_all([(scenario, name, own) for _, scenario, own in cases for name in names], jobs, scheduler)
     )
-    results = [
-        Results(label, scenario, {name: next(scores) for name in names}, own)
-        for label, scenario, own in cases
-    ]
+    results = []
+    for label, scenario, own in cases:
+        outcomes = {name: next(scores) for name in names}
+        warnings = [warning for _, found in outcomes.values() for warning in found]
+        by_policy = {name: score for name, (score, _) in outcomes.items()}
+        results.append(Results(label, scenario, by_policy, own, warnings))
+        for warning in warnings:
+            console.warn(warning)
     _show(results, as_json)
     if trace and not as_json and unit_sizes is None and not rules["real_sizes"]:
         print("\nAll contents counted as one size. To count bytes, give --capacity BYTES or --real-sizes.")
@@ -182,7 +196,7 @@ def with_disk(scenario: Scenario, amount: float | None, share: float = 0.0) -> S
     return changed
 
 
-def score_all(runs: Sequence[Run], jobs: int, scheduler: str | None) -> list[Score]:
+def score_all(runs: Sequence[Run], jobs: int, scheduler: str | None) -> list[tuple[Score, list[str]]]:
     """The same scores, wherever they are worked out."""
     if jobs > 1 or scheduler is not None:
         with console.progress_bar("Runs") as progress:
@@ -194,10 +208,12 @@ def score_all(runs: Sequence[Run], jobs: int, scheduler: str | None) -> list[Sco
     return scores
 
 
-def score_run(run: Run, progress: Progress | None = None) -> Score:
+def score_run(run: Run, progress: Progress | None = None) -> tuple[Score, list[str]]:
+    """The score, and what our controllers came to doubt about their tables."""
     scenario, name, tables = run
     policy = controlled(scenario, tables) if name == "mfg" else policy_named(name)(scenario)
-    return scoring.replay(scenario, policy, progress)
+    score = scoring.replay(scenario, policy, progress)
+    return score, policy.warnings() if isinstance(policy, Controlled) else []
 
 
 def _policy_names(text: str) -> list[str]:

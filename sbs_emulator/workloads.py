@@ -1,13 +1,23 @@
-"""Seeded demands of kinds that the paper's model lacks. Each gives times in periods, contents and spots."""
+"""Seeded demands of kinds that the paper's model lacks. Their times are in periods."""
 
 from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from precompute.layout import Layout
 from sbs_agent.arrays import Floats, Indices
+from sbs_emulator.workload.probes import Truth, nearest_cells
 
-Events = tuple[Floats, Indices, Indices]
+
+class Events(NamedTuple):
+    """The requests side by side, and the popularity from which they were drawn."""
+
+    times: Floats
+    contents: Indices
+    spots: Indices
+    truth: Truth
 
 
 def news(rng: np.random.Generator, requests: int, periods: int, layout: Layout) -> Events:
@@ -27,7 +37,15 @@ def tastes(rng: np.random.Generator, requests: int, periods: int, layout: Layout
     spots = rng.integers(len(layout.spots), size=requests)
     nearest = np.array([spot[0] for spot in layout.spots])[spots]
     shifts = rng.integers(len(weights), size=layout.cells)
-    return np.sort(rng.uniform(0, periods, requests)), (ranks + shifts[nearest]) % len(weights), spots
+
+    @cache
+    def shares() -> Floats:
+        own: Floats = np.array([np.roll(weights / weights.sum(), shift) for shift in shifts])
+        return nearest_cells(layout) @ own
+
+    times = np.sort(rng.uniform(0, periods, requests))
+    contents = (ranks + shifts[nearest]) % len(weights)
+    return Events(times, contents, spots, lambda time: (np.arange(len(weights)), shares()))
 
 
 def _shot_noise(
@@ -41,14 +59,21 @@ def _shot_noise(
 ) -> Events:
     """Each content has a Pareto audience and a life between these bounds, and time wraps round."""
     most = requests / 50  # No one content is the whole run.
-    audiences = rng.poisson(np.minimum(least * (1 + rng.pareto(tail, 10 * requests)), most))
+    expected = np.minimum(least * (1 + rng.pareto(tail, 10 * requests)), most)
+    audiences = rng.poisson(expected)
     audiences = audiences[: audiences.cumsum().searchsorted(requests) + 1]
     contents = np.repeat(np.arange(len(audiences)), audiences)[:requests]
     births = rng.uniform(0, periods, len(audiences))
     life = np.exp(rng.uniform(np.log(min(lives)), np.log(max(lives)), len(audiences)))
     times = (births[contents] + rng.exponential(life[contents])) % periods
     order = times.argsort()
-    return times[order], contents[order], rng.integers(len(layout.spots), size=len(contents))
+
+    def truth(time: float) -> tuple[Indices, Floats]:
+        age = (time - births) % periods
+        rates = expected[: len(births)] * np.exp(-age / life) / (life * -np.expm1(-periods / life))
+        return np.arange(len(births)), np.broadcast_to(rates / rates.sum(), (layout.cells, len(births)))
+
+    return Events(times[order], contents[order], rng.integers(len(layout.spots), size=len(contents)), truth)
 
 
 KINDS: dict[str, Callable[[np.random.Generator, int, int, Layout], Events]] = {

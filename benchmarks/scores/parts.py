@@ -9,7 +9,8 @@ from statistics import fmean
 from msgspec.structs import replace
 
 from benchmarks.scores.ablations import ABLATIONS
-from benchmarks.scores.runs import DEMANDS, NIGHT_HOURS, Run, requests_of
+from benchmarks.scores.paper import FITTED, VARIANTS
+from benchmarks.scores.runs import NIGHT_HOURS, Run, requests_of
 from benchmarks.scores.store import Store
 from sbs_emulator import load_layout
 from sbs_emulator.daily import DAY, HOUR
@@ -72,6 +73,27 @@ class Study:
         return sorted(ranked, key=lambda pair: -pair[0]) if len(ranked) == len(names) else []
 
 
+def paper(study: Study) -> Iterator[str]:
+    cases = [Run(trace, study.layouts[0], keeps_misses=False) for trace in study.traces]
+    variants = {label: [replace(case, paper=label) for case in cases] for label in VARIANTS}
+    variants |= {"`offload` tables": cases, "Nearest LRU": [replace(case, policy="lru") for case in cases]}
+    scores = {label: study.scores(runs) for label, runs in variants.items()}
+    rows: list[list[Cell]] = [[label, *row, _mean(row)] for label, row in scores.items()]
+    heading = ["Prefetch only", *map(_name, study.traces), "Mean"]
+    yield _table(f"The paper's controller on {_name(study.layouts[0])}: net offload, percent", heading, rows)
+
+
+def probes(study: Study) -> Iterator[str]:
+    rows: list[list[Cell]] = []
+    for demand in ("paper", "news"):
+        case = Run(demand, study.layouts[0], keeps_misses=False)
+        for label, tables in (("`paper`", FITTED), ("`offload`", None)):
+            runs = [replace(case, paper=tables, probe=error) for error in (None, 0.0, 0.2, 0.5)]
+            rows.append([demand, label, *study.scores(runs)])
+    heading = ["Demand", "Tables", "Tracker alone", "Exact probe", "20% error", "50% error"]
+    yield _table(f"Probes on {_name(study.layouts[0])}, prefetch only: net offload, percent", heading, rows)
+
+
 def striped(study: Study) -> Iterator[str]:
     rows: list[list[Cell]] = []
     for layout in study.layouts:
@@ -102,7 +124,10 @@ def sharing(study: Study) -> Iterator[str]:
 
 def demands(study: Study) -> Iterator[str]:
     yield _sharing_table(
-        "Other demands", study, list(DEMANDS), dict.fromkeys([study.layouts[0], study.layouts[-1]])
+        "Other demands",
+        study,
+        ["news", "videos", "tastes"],
+        dict.fromkeys([study.layouts[0], study.layouts[-1]]),
     )
 
 
@@ -218,7 +243,8 @@ def ablations(study: Study) -> Iterator[str]:
 
 
 PARTS = {
-    part.__name__: part for part in (striped, sharing, demands, main, families, variations, night, ablations)
+    part.__name__: part
+    for part in (paper, probes, striped, sharing, demands, main, families, variations, night, ablations)
 }
 
 

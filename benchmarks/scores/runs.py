@@ -5,15 +5,16 @@ from pathlib import Path
 
 import msgspec
 
-from benchmarks.scores import ablations
+from benchmarks.scores import ablations, paper
 from sbs_agent.feeds import Request, Trace
 from sbs_emulator import Demand, Scenario, Score, load_layout, replay
 from sbs_emulator.daily import Daily
 from sbs_emulator.policies import policy_named
 
 NIGHT_HOURS = 6
-# Five days of each, which a run may name in place of a trace.
+# A run may name these in place of a trace: one day of the paper's model, and five days of the others.
 DEMANDS = {
+    "paper": Demand(),
     "news": Demand(kind="news", periods=120),
     "videos": Demand(kind="videos", periods=120),
     "tastes": Demand(kind="tastes", periods=120),
@@ -37,6 +38,8 @@ class Run(msgspec.Struct, frozen=True):
     delivery: str = "coded"
     overwrites: bool = False
     share_every: int | None = None
+    paper: str | None = None  # One of `paper.VARIANTS`.
+    probe: float | None = None
 
     def prices(self, at_night: float) -> float | dict[float, float]:
         if self.night is None:
@@ -60,8 +63,10 @@ def requests_of(trace: str) -> list[Request]:
 
 def measure(run: Run) -> Result:
     layout = load_layout(Path(run.layout))
+    stream = DEMANDS[run.trace].on(layout) if run.trace in DEMANDS else None
+    requests = list(stream) if stream else requests_of(run.trace)
     scenario = Scenario(
-        list(DEMANDS[run.trace].on(layout)) if run.trace in DEMANDS else requests_of(run.trace),
+        stream if stream and run.probe is not None else requests,
         layout,
         capacity=run.capacity,
         real_sizes=run.real_sizes,
@@ -71,8 +76,11 @@ def measure(run: Run) -> Result:
         delivery=run.delivery,
         overwrites=run.overwrites,
         share_every=run.share_every,
+        probe=run.probe,
     )
-    if run.ablation:
+    if run.paper:
+        score = paper.VARIANTS[run.paper].score(scenario, requests)
+    elif run.ablation:
         score = ablations.ABLATIONS[run.ablation].score(scenario)
     else:
         score = replay(scenario, policy_named(run.policy)(scenario))

@@ -26,7 +26,9 @@ _OURS = [
     "sbs_agent/control/*.py",
     "sbs_agent/tables.py",
     "sbs_agent/fleet/counts.py",
-    "precompute/*.py",
+    "precompute/**/*.py",
+    "benchmarks/scores/paper.py",
+    "sbs_emulator/workload/probes.py",
     "sbs_cell/placement.py",
     "benchmarks/scores/ablations.py",
 ]

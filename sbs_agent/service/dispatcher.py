@@ -1,11 +1,11 @@
 """Answering messages. Whatever one holds, it is applied whole or refused."""
 
 import asyncio
-import re
 import time
 from collections.abc import Callable, Sequence
 
 from sbs_agent.control.controller import Controller, period_of
+from sbs_agent.control.fit import gist
 from sbs_agent.control.observations import (
     MAX_LIST_LENGTH,
     MAX_SHARED,
@@ -87,8 +87,8 @@ class Dispatcher:
         """Log each doubt about the active tables once, however its figures move."""
         tables = self._controller.tables
         for warning in (*others, *self._controller.misfits(tables)):
-            if (words := " ".join(re.findall(r"[a-z]{2,}", warning))) not in self._logged_doubts:
-                self._logged_doubts.add(words)
+            if gist(warning) not in self._logged_doubts:
+                self._logged_doubts.add(gist(warning))
                 self._monitor.log.warning("doubtful tables", reason=warning, tables=tables.digest)
 
     def announce(self, decision: Decision) -> None:

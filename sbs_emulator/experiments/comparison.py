@@ -63,18 +63,24 @@ class Comparison:
     misprediction_reduction: SampleMean
 
 
-def compare(variant: Variant, seed: int) -> Comparison:
+def compare(
+    variant: Variant,
+    seed: int,
+    agents: cells.Policy | None = None,
+    shape: tuple[int, int] = (NETWORKS, CELLS),
+) -> Comparison:
+    """`shape` is the networks and the cells in each. Our cells ask `agents`, or else look up the tables."""
     config = variant.config()
     tables = solve(config)  # The bytes of a table file, rounding included.
     policies = {
-        "mean field": cells.table_policy(tables),
+        "mean field": agents or cells.table_policy(tables),
         "baseline": cells.baseline_policy(config),
         "random": cells.random_policy(config, seed),
         "never": cells.never_cache,
     }
-    informed = {name: cells.simulate(config, policies[name], NETWORKS, CELLS, seed) for name in policies}
+    informed = {name: cells.simulate(config, policies[name], *shape, seed) for name in policies}
     misinformed = {
-        name: cells.simulate(config, policies[name], NETWORKS, CELLS, seed, mispredict=True)
+        name: cells.simulate(config, policies[name], *shape, seed, mispredict=True)
         for name in ("mean field", "baseline")  # The others never look at popularity.
     }
     increase = {name: run.cost - informed[name].cost for name, run in misinformed.items()}

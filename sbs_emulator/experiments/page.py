@@ -4,7 +4,7 @@ from functools import partial
 
 from sbs_emulator.experiments import figures
 from sbs_emulator.experiments.claims import Claim
-from sbs_emulator.experiments.comparison import CELLS, NETWORKS
+from sbs_emulator.experiments.comparison import CELLS, NETWORKS, Comparison
 from sbs_emulator.experiments.deviation import PATHS
 from sbs_emulator.experiments.study import USERS, Study
 from sbs_emulator.report import Section
@@ -16,10 +16,10 @@ CAVEAT = (
 )
 
 
-def headline_table(study: Study) -> list[list[str]]:
+def headline_table(comparisons: list[Comparison]) -> list[list[str]]:
     rows = [["against the baseline", "less cost", "less overlap", "less loss from misprediction"]]
     rows.append(["the paper reports", "24%", "42%", "50%"])
-    for point in study.by_terminal_cost:
+    for point in comparisons:
         cuts = point.cost_reduction, point.overlap_reduction, point.misprediction_reduction
         rows.append([f"terminal cost {point.variant.terminal_cost}", *(f"{cut:.1%}" for cut in cuts)])
     return rows
@@ -38,7 +38,7 @@ def sections(study: Study, claims: list[Claim], seed: int) -> list[Section]:
             f"sampling error only.\n\n{CAVEAT} A negative figure means that the baseline does better. "
             f"Never caching costs {costs['never']:.3f} here, the baseline {costs['baseline']:.3f} and the "
             f"mean-field policy {costs['mean field']:.3f}.",
-            headline_table(study),
+            headline_table(study.by_terminal_cost),
         ),
         Section(
             "The paper's claims",

@@ -1,10 +1,13 @@
 """Cells that hold coded fractions of contents, and carry out a controller's decisions."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Iterable
 from functools import lru_cache
 
-from sbs_agent import Decision, Requests, Storage, Tick
+from msgspec.structs import replace
+
+from sbs_agent import Amounts, Decision, Requests, Storage, Tick
 from sbs_agent.control.observations import SLACK
 from sbs_agent.ids import ContentId
 from sbs_emulator.scenario import Interval, Rules
@@ -42,6 +45,7 @@ class CodedCell:
         self._heard: dict[ContentId, int] = {}
         self._missed: dict[ContentId, float] = {}
         self._changed: dict[ContentId, float] = {}
+        self._sized: set[ContentId] = set()  # The contents whose sizes the controller has been told.
         self._used = 0.0
         self._decision: Decision | None = None
         self._has_reported = self._is_quiet = False
@@ -62,24 +66,49 @@ class CodedCell:
         if self._is_quiet:
             return tick_for(interval, _unchanged(rules.capacity), None, rate)
         sizes = [rules.sizes[content] for content in heard] if rules.real_sizes else None
-        storage = Storage(rules.capacity, [*changed], [*changed.values()], partial=self._has_reported)
+        held_sizes = None
+        if rules.real_sizes:
+            self._sized.update(heard)
+            if not self._sized.issuperset(changed):
+                held_sizes = [rules.sizes[content] for content in changed]
+                self._sized.update(changed)
+        storage = Storage(rules.capacity, [*changed], [*changed.values()], held_sizes, self._has_reported)
         requests = Requests(list(heard), list(heard.values()), sizes, list(self._missed.values()))
         self._has_reported = True
         for since_last_tick in (heard, self._missed, changed):
             since_last_tick.clear()
         return tick_for(interval, storage, requests, rate)
 
-    def obey(self, decision: Decision) -> float:
+    def obey(self, decision: Decision, interval: Interval) -> float:
         """Return the bytes prefetched."""
         last = self._decision
         self._decision = decision
         if self._is_quiet and last and not decision.prefetch.ids and self._changes_nothing(last, decision):
             return 0.0
+        guesses: dict[ContentId, float] = {}
+        if self._rules.real_sizes and not self._sized.issuperset(decision.prefetch.ids):
+            guesses = dict(zip(decision.prefetch.ids, decision.prefetch.fractions, strict=True))
+            sized = {content: guesses.pop(content) for content in [*guesses] if content in self._sized}
+            decision = replace(decision, prefetch=Amounts([*sized], [*sized.values()]))
         self._obey(decision)
         self._used = self._bytes(self.held, self.held.values())
         if self._used > self._rules.capacity * (1 + SLACK):
             raise RuntimeError(f"decision {decision.seq} overfills the disk with {self._used} bytes")
-        return self._bytes(decision.prefetch.ids, decision.prefetch.fractions)
+        fetched = self._bytes(decision.prefetch.ids, decision.prefetch.fractions)
+        budget = math.inf if interval.backhaul is None else interval.backhaul * interval.dt
+        return fetched + self._fetch_guesses(guesses, budget - fetched)
+
+    def _fetch_guesses(self, guesses: dict[ContentId, float], budget: float) -> float:
+        """Prefetch contents that the controller knows only from its tables, and return the bytes.
+
+        It may have their sizes wrong, so they get what room and budget are left. One that the log lacks has
+        no size, and is taken to be gone from the origin.
+        """
+        fetched = 0.0
+        for content, fraction in guesses.items():
+            if size := self._rules.sizes.get(content):
+                fetched += size * self._store(content, min(fraction, (budget - fetched) / size), size)
+        return fetched
 
     def _changes_nothing(self, last: Decision, decision: Decision) -> bool:
         return not decision.discard.ids

@@ -15,6 +15,9 @@ class Deciders(Protocol):
     def exchange(self) -> float:
         """Let the cells share their counts, and return the bytes of the messages."""
 
+    def warnings(self) -> list[list[str]]:
+        """For each cell that answers, its doubts about its tables."""
+
 
 class InTurn:
     """Controllers in this process, or clients of agents, asked one after another."""
@@ -24,6 +27,12 @@ class InTurn:
 
     def decide(self, ticks: Sequence[Tick]) -> list[Decision]:
         return [decider.tick(tick) for decider, tick in zip(self._deciders, ticks, strict=True)]
+
+    def warnings(self) -> list[list[str]]:
+        return [
+            decider.status()["warnings"] if isinstance(decider, Client) else decider.misfits(decider.tables)
+            for decider in self._deciders
+        ]
 
     def exchange(self) -> float:
         parts = [decider.share() for decider in self._deciders]

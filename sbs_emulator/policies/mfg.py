@@ -1,12 +1,17 @@
 """Our policy: one controller for each cell, in this process or behind a socket."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from itertools import chain
 from typing import Self
+
+from msgspec.structs import replace
 
 import precompute
 from precompute.layout import Cells, Layout
 from precompute.offsets import plan_offsets
-from sbs_agent import Controller, Settings, Tables
+from sbs_agent import Controller, Decision, Settings, Tables, Tick
+from sbs_agent.control.fit import gist
 from sbs_agent.ids import ContentId
 from sbs_cell.placement import CHUNK_BYTES, Cut, Disk, assign, turn_of
 from sbs_emulator.policies.base import Policy, StripedPolicy
@@ -21,19 +26,20 @@ def tables_for(layout: Layout, delivery: Delivery = Delivery.CODED) -> Tables:
     return precompute.solve(precompute.parse_config({"objective": "offload", "coverage": coverage}))
 
 
-def controlled(rules: Rules, tables: Tables | None = None) -> Policy:
+def controlled(rules: Rules, tables: Tables | None = None) -> "Controlled":
     """Controllers in this process, on the cells that the delivery calls for."""
     kind = StripedMeanField if rules.delivery is Delivery.STRIPED else MeanField
     return kind.in_process(rules, tables)
 
 
-class _Controlled(Policy):
+class Controlled(Policy):
     """A cell with the layout's mean radio rate reports `nominal_rate`, which is that of the tables."""
 
     def __init__(self, rules: Rules, deciders: Deciders, nominal_rate: float) -> None:
         self._rules = rules
         self._deciders = deciders
         self._nominal_rate = nominal_rate
+        self._probes = rules.probes()
 
     @classmethod
     def in_process(cls, rules: Rules, tables: Tables | None = None) -> Self:
@@ -45,11 +51,25 @@ class _Controlled(Policy):
     def on_exchange(self) -> float:
         return self._deciders.exchange()
 
+    def warnings(self) -> list[str]:
+        """What the controllers doubt about their tables, with each doubt said once."""
+        cells = self._deciders.warnings()
+        alike = defaultdict(list)
+        for warning in chain.from_iterable(cells):
+            alike[gist(warning)].append(warning)
+        return [f"on {len(found):,} of {len(cells):,} cells, {found[0]}" for found in alike.values()]
+
+    def _decide(self, ticks: list[Tick], interval: Interval) -> Sequence[Decision | None]:
+        if self._probes:
+            probes = self._probes.at(interval.time)
+            ticks = [replace(tick, popularity=probe) for tick, probe in zip(ticks, probes, strict=True)]
+        return self._deciders.decide(ticks)
+
     def _rate(self, cell: int, interval: Interval) -> float | None:
         return self._nominal_rate * interval.rates[cell] if interval.rates else None
 
 
-class MeanField(_Controlled):
+class MeanField(Controlled):
     """Cells that hold any fraction of a content."""
 
     def __init__(self, rules: Rules, deciders: Deciders, nominal_rate: float) -> None:
@@ -75,11 +95,11 @@ class MeanField(_Controlled):
         ticks = [
             cell.report(interval, self._rate(number, interval)) for number, cell in enumerate(self._cells)
         ]
-        decisions = zip(self._cells, self._deciders.decide(ticks), strict=True)
-        return sum(cell.obey(decision) for cell, decision in decisions if decision)
+        decisions = zip(self._cells, self._decide(ticks, interval), strict=True)
+        return sum(cell.obey(decision, interval) for cell, decision in decisions if decision)
 
 
-class StripedMeanField(_Controlled, StripedPolicy):
+class StripedMeanField(Controlled, StripedPolicy):
     """Cells that hold stripes of chunks, by the placement code of `sbs-cell`."""
 
     def __init__(self, rules: Rules, deciders: Deciders, nominal_rate: float) -> None:
@@ -134,7 +154,7 @@ class StripedMeanField(_Controlled, StripedPolicy):
             tick_for(interval, *disk.report(), self._rate(cell, interval), self._scale)
             for cell, disk in enumerate(self._disks)
         ]
-        decisions = self._deciders.decide(ticks)
+        decisions = self._decide(ticks, interval)
         for disk, fetchable, decision in zip(self._disks, self._fetchable, decisions, strict=True):
             for chunk, stripes in disk.obey(decision, fetchable.get) if decision else ():
                 disk.keep(chunk, self._cuts[chunk], stripes, prefetched=True)

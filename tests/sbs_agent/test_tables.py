@@ -90,7 +90,7 @@ REFUSALS = {
     "cut short": PAPER[:-200],
     "checksum does not match": PAPER[:10] + b"\x01" + PAPER[11:],
     "no format version": saved(np.savez, np.zeros(3)),
-    "format version 3, and this release reads up to version 2": rebuilt(version=2),
+    "format version 3, and this release reads up to version 2": rebuilt(version=3),
     "not plain numbers": sealed(members_of(PAPER) | {"x.npy": saved(np.save, np.array([print]))}),
     "64 arrays": rebuilt(**{f"extra{n}": np.zeros(1) for n in range(64)}),
     "header is invalid.*rate": rebuilt(header={"rate": -1.0}),

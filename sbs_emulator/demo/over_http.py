@@ -1,4 +1,4 @@
-"""The demo's second half: the same cells as HTTP caches, counted at the origin."""
+"""The demo's last act: the same cells as HTTP caches, counted at the origin."""
 
 import asyncio
 from dataclasses import dataclass
@@ -15,8 +15,8 @@ from sbs_emulator.policies.mfg import tables_for
 from sbs_emulator.scenario import Scenario
 from sbs_emulator.scoring import replay
 
-REQUESTS, OBJECT_BYTES = 6000, 2**17
-SECONDS, INTERVALS = 25.0, 100
+REQUESTS, OBJECT_BYTES = 4000, 2**17
+SECONDS, INTERVALS = 18.0, 72
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,8 @@ class OverHttp:
         size = units.format_size(OBJECT_BYTES)
         return f"""\
 Then {self.cells} real cells of {disk} and a gateway served {played.requests:,} HTTP requests for objects
-of {size}, with a swap of tables on the way. The players checked each reply: {verdict}.
+of {size}. They ran `offload` tables and kept their misses.
+The players checked each reply: {verdict}.
 The cells' bytes were counted at the origin. LRU's are worked out for the same requests and disks."""
 
     def comparison(self) -> list[list[str]]:

@@ -1,0 +1,1 @@
+"""`sbs-emulate demo`: the controller's whole loop on agent processes, and then real cells over HTTP."""
