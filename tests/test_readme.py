@@ -1,4 +1,4 @@
-"""The README's three paths and the agent's first recipe, run as written but for their ports."""
+"""The README's examples and the agent's first recipe, run as written but for their ports."""
 
 import os
 import re
@@ -27,6 +27,8 @@ def with_free_ports(script):
         ("sbs-agent run", f"sbs-agent run --bind tcp://{agent}"),
         ("sbs-agent feed", f"sbs-agent feed --connect tcp://{agent}"),
         ("sbs-agent status", f"sbs-agent status --connect tcp://{agent}"),
+        ("sbs-agent swap", f"sbs-agent swap --connect tcp://{agent}"),
+        ("sbs-emulate live", f"sbs-emulate live --connect tcp://{agent}"),
         ("Client()", f'Client("tcp://{agent}")'),
     ):
         script = script.replace(written, run)
@@ -36,8 +38,9 @@ def with_free_ports(script):
 @pytest.mark.parametrize(
     ("page", "heading", "output"),
     [
-        ("README.md", "## Estimate from a log", "sbs-cell would save"),
-        ("README.md", "## Run a cell", "; hit"),
+        ("README.md", "## From a log to decisions", "decision 150: prefetch "),
+        ("README.md", "## Judge it on a log", "sbs-cell would save"),
+        ("README.md", "## Deploy it as an HTTP cache", "; hit"),
         ("README.md", "## Embed the controller", "'news'"),
         ("docs/operating.md", "# Operating an agent", "ids=['/video/"),
     ],
