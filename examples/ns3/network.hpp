@@ -26,7 +26,7 @@ namespace example {
 using namespace ns3;
 
 const std::vector<Vector> kCellSites = {{0, 0, 0}, {120, 0, 0}, {60, 104, 0}};
-// Three users are in range of one cell, three of two and one of all: `coverage` in overlapping.toml.
+// Three users are in range of one cell, three of two and one of all: the `spots` in layout.json.
 const std::vector<Vector> kUserSites = {{-30, -20, 0}, {150, -20, 0}, {60, 140, 0}, {50, -10, 0},
                                         {103, 49, 0},  {26, 66, 0},   {58, 33, 0}};
 constexpr double kRangeMetres = 90;

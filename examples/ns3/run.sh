@@ -1,9 +1,22 @@
 #!/usr/bin/env bash
-# Builds the scenario and runs it against three agents. Exits with 3 if something must be installed first.
+# Builds the scenario, fits and solves tables, and runs each policy on each seed.
+# Exits with 3 if something must be installed first.
 set -euo pipefail
+seeds=${1:-5} seconds=${2:-6} warm_up=${3:-60}
+read -ra policies <<<"${POLICIES:-probed paper offload popular}"
+if (($# > 3)) || [[ ! "$seeds $seconds $warm_up" =~ ^([1-9][0-9]{0,4}\ ){2}[1-9][0-9]{0,4}$ ]]; then
+    echo "usage: run.sh [SEEDS [SECONDS [WARM_UP_SECONDS]]], each a whole number from 1 to 99999" >&2
+    exit 2
+fi
+for policy in "${policies[@]}"; do
+    [[ $policy =~ ^(probed|paper|offload|popular)$ ]] && continue
+    echo "ns-3: POLICIES may hold probed, paper, offload and popular, but holds $policy" >&2
+    exit 2
+done
 here=$(cd "$(dirname "$0")" && pwd)
 checkout=$(dirname "$(dirname "$here")")
 PATH=$PATH:$checkout/.venv/bin
+export OMP_NUM_THREADS=1  # The arrays are small, and NumPy's idle threads would only spin.
 compile=(g++ -std=c++17 -DMSGPACK_NO_BOOST)
 
 missing() {
@@ -37,49 +50,73 @@ start() {
     set +m
 }
 
-echo "Building the scenario and solving two sets of tables"
+finish() {
+    start "$@"
+    wait $!
+}
+
+# Fits `paper` tables to so many seconds of earlier demand. The capacity is that in experiment.hpp.
+make_tables() {
+    local name=$work/$1
+    finish "$work/write_log" "$2" >"$name.csv"
+    finish sbs-precompute fit "$name.csv" --objective paper --layout "$here/layout.json" --capacity 250kB \
+        --contents 100 --output "$name.toml" >/dev/null
+    finish sbs-precompute solve "$name.toml" --output "$name.npz" >/dev/null
+}
+
+simulate() {
+    local policy=$1
+    shift
+    finish "$work/scenario" "$policy" "$seed" "$warm_up" "$seconds" "$@" >>"$work/rows" || {
+        tail "$work"/cell-*.log >&2 2>/dev/null || true
+        echo "ns-3: \`$policy\` failed on seed $seed; the reason is above the agents' logs" >&2
+        exit 1
+    }
+    tail -n 1 "$work/rows"
+}
+
+# Each run gets new agents, so that none learns from another. They need no head start: the client waits.
+start_agents() {
+    agents=() endpoints=()
+    for cell in 0 1 2; do
+        endpoints+=("ipc://$work/cell-$cell")
+        start sbs-agent run "$@" --bind "${endpoints[cell]}" 2>"$work/cell-$cell.log"
+        agents+=($!)
+    done
+}
+
+stop_agents() {
+    kill "${agents[@]}"
+    wait "${agents[@]}"
+}
+
+echo "Building the scenario, and fitting and solving tables"
 # Debian's pkg-config files for ns-3 do not work, so the libraries are named here.
 start env TMPDIR="$work" "${compile[@]}" "$here/scenario.cc" -o "$work/scenario" \
     -lns3-{lte,spectrum,point-to-point,internet,mobility,network,core} -lzmq
 build=$!
-for tables in isolated overlapping; do
-    start sbs-precompute solve "$here/$tables.toml" --output "$work/$tables.npz" >/dev/null
-    wait $!
-done
-
-# The agents need no head start: the client waits and resends.
-endpoints=()
-for cell in 0 1 2; do
-    endpoints+=("ipc://$work/cell-$cell")
-    start sbs-agent run --tables "$work/isolated.npz" --keeps-misses --bind "${endpoints[cell]}" \
-        2>"$work/cell-$cell.log"
-done
+finish env TMPDIR="$work" "${compile[@]}" "$here/write_log.cc" -o "$work/write_log"
+make_tables first 60
+make_tables refitted 120
+finish sbs-precompute solve "$here/offload.toml" --output "$work/offload.npz" >/dev/null
 wait $build
 
-echo "Simulating with agents, with LRU and with no cache"
-start "$work/scenario" agent "$work/overlapping.npz" "${endpoints[@]}" >"$work/agent.row"
-simulations=($!)
-for policy in lru none; do
-    start "$work/scenario" $policy >"$work/$policy.row"
-    simulations+=($!)
+echo "policy   seed  backhaul MB  prefetched MB  mean ms  p95 ms"
+for ((seed = 1; seed <= seeds; seed++)); do
+    for policy in "${policies[@]}" lru none; do
+        case $policy in
+            probed | paper)
+                start_agents --tables "$work/first.npz"
+                simulate "$policy" "${endpoints[@]}" "$work/refitted.npz"
+                stop_agents
+                ;;
+            offload)
+                start_agents --tables "$work/offload.npz" --keeps-misses
+                simulate offload "${endpoints[@]}"
+                stop_agents
+                ;;
+            *) simulate "$policy" ;;
+        esac
+    done
 done
-for simulation in "${simulations[@]}"; do
-    wait "$simulation" || {
-        tail "$work"/cell-*.log >&2
-        echo "ns-3: failed; the reason is above the agents' logs" >&2
-        exit 1
-    }
-done
-
-echo "policy  backhaul MB  after the swap  prefetched MB  mean ms  p95 ms"
-LC_ALL=C awk '
-    { print; mb[$1] = $2; ms[$1] = $5 }
-    END {
-        if (mb["agent"] >= mb["none"] || ms["agent"] >= ms["none"]) {
-            print "ns-3: failed: the agents did not beat no cache"
-            exit 1
-        }
-        printf "ns-3: backhaul %s MB with the agent, %s with LRU, %s with no cache; ",
-            mb["agent"], mb["lru"], mb["none"]
-        printf "mean download %s, %s and %s ms\n", ms["agent"], ms["lru"], ms["none"]
-    }' "$work"/{agent,lru,none}.row
+LC_ALL=C awk -f "$here/summary.awk" "$work/rows"

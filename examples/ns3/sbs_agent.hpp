@@ -32,6 +32,12 @@ struct Tick {
         std::vector<double> counts, sizes, missed;
     } requests;
     std::optional<double> rate, sinr_db, backhaul, prefetch_price;
+    // A probe, sent if it has ids. Fill one of `x`, which enters the control law as it is, and `shares` of the
+    // requests that the cell hears, which the agent divides by the tables' unit.
+    struct {
+        std::vector<Id> ids;
+        std::vector<double> x, shares;
+    } popularity{};
 };
 
 template <class Id>
@@ -99,6 +105,10 @@ class Client {
                            {"counts", packIfAny(tick.requests.counts)},
                            {"sizes", packIfAny(tick.requests.sizes)},
                            {"missed", packIfAny(tick.requests.missed)}};
+        const Map popularity{{"ids", pack(tick.popularity.ids)},
+                             {"x", packIfAny(tick.popularity.x)},
+                             {"shares", packIfAny(tick.popularity.shares)}};
+        const bool probed = !tick.popularity.ids.empty();
         const auto reply = ask({{"type", pack("tick")},
                                 {"run", pack(name_)},
                                 {"seq", pack(++seq_)},
@@ -106,6 +116,7 @@ class Client {
                                 {"dt", pack(tick.dt)},
                                 {"storage", pack(storage)},
                                 {"requests", pack(requests)},
+                                {"popularity", probed ? pack(popularity) : msgpack::object()},
                                 {"rate", pack(tick.rate)},
                                 {"sinr_db", pack(tick.sinr_db)},
                                 {"backhaul", pack(tick.backhaul)},
