@@ -11,8 +11,9 @@ from typing import Annotated
 
 from typer import Option
 
-from sbs_agent import InputError, console
+from sbs_agent import InputError
 from sbs_agent.files import read_limited
+from sbs_agent.ui import console
 
 MAX_BYTES = 2**30
 Row = tuple[int | None, int, int | None, int | None]  # Time, content, client and size.

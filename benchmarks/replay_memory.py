@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from sbs_agent import Tables, console
+from sbs_agent import Tables
 from sbs_agent.feeds import Trace
+from sbs_agent.ui import console
 from sbs_emulator import Layout, Scenario, replay
-from sbs_emulator.policies.mfg import MeanField, tables_for
+from sbs_emulator.policies.controller.mfg import MeanField, tables_for
 
 REQUESTS, CONTENTS, INTERVALS = 100_000, 10_000, 200
 MOST_GROWTH = 1.25

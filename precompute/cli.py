@@ -26,11 +26,12 @@ from precompute.flags import (
 from precompute.plan import write_plan
 from precompute.plot import policy_figure
 from precompute.solver import solve
-from sbs_agent import console, units
+from sbs_agent import units
 from sbs_agent.errors import InputError
 from sbs_agent.feeds import Columns, Trace
 from sbs_agent.files import write_atomically
 from sbs_agent.tables import Header, Tables
+from sbs_agent.ui import console
 
 _PRINTED_GAMES = 30
 _PURPOSES = {

@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import Meta
 from scipy import special
 
-from precompute.radio import Radio
+from precompute.topology.radio import Radio
 from sbs_agent import text
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited

@@ -6,8 +6,8 @@ from typing import Annotated
 from typer import Option
 
 from precompute.capacity import CAPACITY_SHARE, check_capacity
-from precompute.layout import Layout
-from precompute.layout_files import load_layout
+from precompute.topology.layout import Layout
+from precompute.topology.layout_files import load_layout
 from sbs_agent.errors import InputError
 from sbs_agent.units import parse_size
 

@@ -16,8 +16,8 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from sbs_agent.console import Progress
 from sbs_agent.errors import InputError, NoAnswerError, require_extra
+from sbs_agent.ui.console import Progress
 
 CONNECT_SECONDS = 3.0
 WORKER_WAIT_SECONDS = 60.0

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from precompute.fit.offload import OffloadDraft
-from precompute.layout import Layout, cell_names
-from precompute.offsets import neighbours_of, plan_offsets
+from precompute.topology.layout import Layout, cell_names
+from precompute.topology.offsets import neighbours_of, plan_offsets
 from sbs_agent import InputError, Tables
 from sbs_agent.fleet.file import Fleet, Site
 

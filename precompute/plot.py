@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sbs_agent.console import printable
 from sbs_agent.errors import require_extra
 from sbs_agent.tables import Tables
+from sbs_agent.ui.console import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

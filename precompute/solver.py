@@ -8,16 +8,16 @@ import msgspec
 import numpy as np
 
 from precompute.config import Config, Content, OffloadConfig, PaperConfig
-from precompute.equilibrium import Equilibrium, find_equilibrium
-from precompute.offload import OffloadGame
-from precompute.paper import SAVED_TIMES, PaperGame, time_steps
+from precompute.games.equilibrium import Equilibrium, find_equilibrium
+from precompute.games.offload import OffloadGame
+from precompute.games.paper import SAVED_TIMES, PaperGame, time_steps
 from precompute.parallel import ordered_map
 from sbs_agent import tables
 from sbs_agent.arrays import Array, Floats
-from sbs_agent.console import Progress
 from sbs_agent.errors import InputError
 from sbs_agent.ids import ContentId
 from sbs_agent.tables import GameSummary, Tables
+from sbs_agent.ui.console import Progress
 
 _BATCH_NODES = 2_000_000  # Enough to hide the cost of each NumPy call, in about 100 MB.
 

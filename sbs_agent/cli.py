@@ -6,17 +6,18 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from sbs_agent import console, keys
 from sbs_agent.client import Client
-from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, LogFormat, SizeColumn, TimeColumn
 from sbs_agent.control.controller import Settings
 from sbs_agent.errors import InputError
 from sbs_agent.fleet import commands
 from sbs_agent.fleet.commands import Key, ServerKey, Timeout
-from sbs_agent.log_flags import IgnoreParameterFlag, IgnoreQueryFlag, ignored
 from sbs_agent.service import process
 from sbs_agent.service.agent import Agent
 from sbs_agent.service.options import Options
+from sbs_agent.ui import console
+from sbs_agent.ui.console import ClientColumn, ContentColumn, JsonFlag, LogFormat, SizeColumn, TimeColumn
+from sbs_agent.ui.log_flags import IgnoreParameterFlag, IgnoreQueryFlag, ignored
+from sbs_agent.wire import keys
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT
 
 app = console.command_group("Run and operate the caching agent of one small base station.")

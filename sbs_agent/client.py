@@ -11,7 +11,7 @@ from sbs_agent.files import PathLike, read_limited
 from sbs_agent.ids import ContentId
 from sbs_agent.tables import Tables
 from sbs_agent.wire import codec
-from sbs_agent.wire.line import Line, Reply, check_timeout
+from sbs_agent.wire.connection import Line, Reply, check_timeout
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT, Message, Rollback, Status, Swap
 
 

@@ -7,18 +7,18 @@ from operator import itemgetter
 
 from multidict import CIMultiDict
 
-from sbs_cell import fields, rules
-from sbs_cell.downloads import Downloads
-from sbs_cell.entry import Entry
-from sbs_cell.inquiries import Inquiries
-from sbs_cell.messages import Body, Chain, FetchError, Head, Holding, Order, Piece, Question, Reply
+from sbs_cell.http import fields, rules
+from sbs_cell.http.entry import Entry
+from sbs_cell.http.ranges import Span
+from sbs_cell.http.rules import Request
 from sbs_cell.monitor import Monitor
-from sbs_cell.origin import Origin
-from sbs_cell.placement import CHUNK_BYTES, Cut
-from sbs_cell.ranges import Span
+from sbs_cell.placement.disk import CHUNK_BYTES, Cut
 from sbs_cell.recent import Recent
-from sbs_cell.rules import Request
-from sbs_cell.store import Store
+from sbs_cell.source import Body, Chain, FetchError, Head, Holding, Order, Piece, Question, Reply
+from sbs_cell.storage.store import Store
+from sbs_cell.upstream.collapsing import Inquiries
+from sbs_cell.upstream.downloads import Downloads
+from sbs_cell.upstream.origin import Origin
 
 MOST_PREFETCHABLE = 20_000  # The contents heard last. Of the others, the cell no longer knows the URL.
 

@@ -13,17 +13,18 @@ import msgspec
 from typer import Argument, Exit, Option
 from yarl import URL
 
-from sbs_agent import InputError, Options, console, endpoints, units
-from sbs_agent.console import JsonFlag, LogFormat
+from sbs_agent import InputError, Options, units
 from sbs_agent.fleet.agents import allow_many_files
 from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN, Fleet, Site
 from sbs_agent.service import process
+from sbs_agent.ui import console
+from sbs_agent.ui.console import JsonFlag, LogFormat
+from sbs_agent.wire import endpoints
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT
-from sbs_cell import purging
-from sbs_cell.messages import FetchError
+from sbs_cell.http.targets import target_of
 from sbs_cell.monitor import Monitor
-from sbs_cell.origin import parse_origin
-from sbs_cell.remote import Links, RemoteCell
+from sbs_cell.peers import purging
+from sbs_cell.peers.client import Links, RemoteCell
 from sbs_cell.service import (
     DEFAULT_INTERVAL,
     STATE_FOLDER,
@@ -33,7 +34,8 @@ from sbs_cell.service import (
     running_cell,
     running_gateway,
 )
-from sbs_cell.targets import target_of
+from sbs_cell.source import FetchError
+from sbs_cell.upstream.origin import parse_origin
 
 DEFAULT_LISTEN = "127.0.0.1:8080"
 SAVE_SECONDS = 60  # Saving 100,000 contents' counts delays hits for three times as long as a decision.

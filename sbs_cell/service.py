@@ -12,20 +12,20 @@ from yarl import URL
 
 from sbs_agent import Agent, InputError, Options, Settings, Tables
 from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN, Fleet, Site, ensure_token
-from sbs_cell.access_log import AccessLog
+from sbs_cell.agent_loop import Steering
 from sbs_cell.cell import Cell
-from sbs_cell.folder import Folder
-from sbs_cell.front import Front, pseudonym
-from sbs_cell.messages import Source
 from sbs_cell.monitor import Monitor
-from sbs_cell.origin import Origin
-from sbs_cell.placement import Disk
-from sbs_cell.remote import Links, RemoteCell
-from sbs_cell.routes import Routes
-from sbs_cell.sending import RateMeter
-from sbs_cell.server import Handler, listening
-from sbs_cell.steering import Steering
-from sbs_cell.store import Store
+from sbs_cell.peers.client import Links, RemoteCell
+from sbs_cell.peers.server import Routes
+from sbs_cell.placement.disk import Disk
+from sbs_cell.serving.access_log import AccessLog
+from sbs_cell.serving.handler import Front, pseudonym
+from sbs_cell.serving.sending import RateMeter
+from sbs_cell.serving.server import Handler, listening
+from sbs_cell.source import Source
+from sbs_cell.storage.files import Folder
+from sbs_cell.storage.store import Store
+from sbs_cell.upstream.origin import Origin
 
 DEFAULT_INTERVAL = 10.0
 STATE_FOLDER = "agent"

@@ -1,10 +1,10 @@
 """Write a caching policy, and score it on emulated cells."""
 
-from precompute.layout import Layout
-from precompute.layout_files import load_layout
-from sbs_emulator.demand import Demand
+from precompute.topology.layout import Layout
+from precompute.topology.layout_files import load_layout
 from sbs_emulator.policies.base import Policy
 from sbs_emulator.scenario import Interval, Scenario
 from sbs_emulator.scoring import Score, replay
+from sbs_emulator.workload.demand import Demand
 
 __all__ = ["Demand", "Interval", "Layout", "Policy", "Scenario", "Score", "load_layout", "replay"]

@@ -6,15 +6,15 @@ from enum import StrEnum
 from typing import Any
 
 from precompute.capacity import CAPACITY_SHARE, cell_capacity, check_capacity
-from precompute.layout import Cells, Layout
+from precompute.topology.layout import Cells, Layout
 from sbs_agent import InputError
 from sbs_agent.ids import ContentId
 from sbs_emulator.daily import ByHour, Daily
-from sbs_emulator.demand import Stream
-from sbs_emulator.parts import Pieces, Positions
-from sbs_emulator.seating import Seating
-from sbs_emulator.survey import Source, Survey, records
+from sbs_emulator.workload.demand import Stream
+from sbs_emulator.workload.parts import Pieces, Positions
 from sbs_emulator.workload.probes import Probes
+from sbs_emulator.workload.seating import Seating
+from sbs_emulator.workload.survey import Source, Survey, records
 
 WARM_UP_PARTS = 5  # The first of this many parts is not scored.
 MOST_PROBE_ERROR = 5.0

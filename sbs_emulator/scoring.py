@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import partial, reduce
 from operator import or_
 
-from precompute.layout import Cells
-from sbs_agent.console import Progress
+from precompute.topology.layout import Cells
 from sbs_agent.control.observations import SLACK
 from sbs_agent.ids import ContentId
-from sbs_emulator.parts import Pieces
+from sbs_agent.ui.console import Progress
 from sbs_emulator.policies.base import Policy, StripedPolicy
 from sbs_emulator.scenario import Delivery, Interval, Rules, Scenario
+from sbs_emulator.workload.parts import Pieces
 
 
 @dataclass(slots=True)

@@ -13,7 +13,8 @@ from typer.main import get_command
 
 from sbs_agent.fleet import page
 from sbs_agent.wire import messages
-from sbs_cell import link, server
+from sbs_cell.peers import protocol
+from sbs_cell.serving import server
 from tests.support import ROOT
 
 PUBLIC_MODULES = ["sbs_agent", "sbs_agent.feeds", "precompute", "sbs_emulator"]
@@ -51,7 +52,7 @@ def test_imports_run_one_way(folder, barred):
 def test_the_cell_needs_no_solver_and_its_rules_do_no_io():
     assert "aiohttp" in imported_by("sbs_cell")
     assert not [name for name in imported_by("sbs_cell") if re.match("precompute|sbs_emulator|scipy", name)]
-    code = "import sys, sbs_cell.answers, sbs_cell.rules, sbs_cell.placement; print(*sys.modules)"
+    code = "import sys, sbs_cell.http.responses, sbs_cell.placement.disk; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"aiohttp", "asyncio", "zmq"}.intersection(loaded)
 
@@ -96,7 +97,8 @@ def surface():
         for name, command in get_command(importlib.import_module(f"{package}.cli").app).commands.items():
             flags = [flag for option in command.params for flag in (*option.opts, *option.secondary_opts)]
             yield " ".join([program, name, *flags])
-    yield f"route sbs-cell {link.ROUTE} {link.TOKEN_FIELD}: {' '.join(typing.get_args(link.CallName))}"
+    calls = " ".join(typing.get_args(protocol.CallName))
+    yield f"route sbs-cell {protocol.ROUTE} {protocol.TOKEN_FIELD}: {calls}"
     yield f"route sbs-cell gateway {server.CELLS_FIELD}"
     yield f"route sbs-agent hub {page.ROUTE}"
     yield f"messages {' '.join(sorted(messages.TYPES))}"

@@ -7,7 +7,7 @@ import pytest
 from typer.main import get_command
 from typer.testing import CliRunner
 
-from sbs_agent import console
+from sbs_agent.ui import console
 from tests.support import command
 from tests.test_architecture import COMMANDS
 

@@ -11,7 +11,7 @@ import msgpack
 import pytest
 import zmq
 
-from sbs_agent import keys
+from sbs_agent.wire import keys
 from tests.support import PATIENCE, ROOT, Wire, counters, embedded_agent, lacking
 
 MISSING_PACKAGE = 3

@@ -7,7 +7,7 @@ from typer import Exit, Option
 
 from benchmarks.fleet import hub_cost, trials
 from benchmarks.fleet.running import running_fleet
-from sbs_agent import console
+from sbs_agent.ui import console
 from sbs_emulator import load_layout
 
 app = console.command_group("A fleet of real agents.")

@@ -15,7 +15,7 @@ from sbs_agent.fleet.agents import Agents, replies
 from sbs_agent.fleet.file import Fleet
 from sbs_agent.wire.messages import Status
 from sbs_emulator import Layout
-from sbs_emulator.processes import Processes
+from sbs_emulator.processes.children import Processes
 
 LIVE = ",live"  # No cell's name has a comma.
 START_SECONDS = 120

@@ -10,7 +10,8 @@ from benchmarks.http.saving import compare
 from benchmarks.http.soak import FAILURES, Soak
 from benchmarks.http.speed import PARTS
 from benchmarks.speed.row import HEADING
-from sbs_agent import InputError, console
+from sbs_agent import InputError
+from sbs_agent.ui import console
 from sbs_emulator import load_layout
 
 app = console.command_group("Real cells over real HTTP.")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from benchmarks.http.nginx import cache_block, running_nginx
 from precompute.plan import free_ports
-from sbs_agent import console
 from sbs_agent.feeds import Trace
+from sbs_agent.ui import console
 from sbs_emulator import Layout, Scenario, replay
 from sbs_emulator.http.network import running_network
 from sbs_emulator.http.origin import Item, Origin

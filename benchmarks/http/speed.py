@@ -17,13 +17,13 @@ import psutil
 
 from benchmarks.http.nginx import cache_block, running_nginx
 from benchmarks.speed.row import Row, at_most
-from precompute.layout import Layout
 from precompute.plan import free_ports
+from precompute.topology.layout import Layout
 from sbs_agent import InputError
-from sbs_cell.entry import key_of
+from sbs_cell.http.entry import key_of
 from sbs_emulator.http.network import running_network, until_listening
 from sbs_emulator.http.origin import Item, Origin
-from sbs_emulator.processes import Processes
+from sbs_emulator.processes.children import Processes
 
 ROUNDS, SECONDS, CONNECTIONS = 3, 4, 8
 DECIDING_SECONDS = 60

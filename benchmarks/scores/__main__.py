@@ -8,7 +8,8 @@ from typer import Option
 
 from benchmarks.scores.parts import LARGE_CELLS, PARTS, Study
 from benchmarks.scores.store import Store
-from sbs_agent import InputError, console
+from sbs_agent import InputError
+from sbs_agent.ui import console
 from sbs_emulator import load_layout
 
 _NOTES = {"readme", "license", "md"}

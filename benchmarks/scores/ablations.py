@@ -9,10 +9,11 @@ from msgspec.structs import replace
 
 import precompute
 from sbs_agent import Controller, Decision, Settings, Tick
-from sbs_agent.control import offload, tracker
+from sbs_agent.control.offload import planner
+from sbs_agent.control.popularity import tracker
 from sbs_emulator import Scenario, Score, replay
-from sbs_emulator.policies.deciders import InTurn
-from sbs_emulator.policies.mfg import MeanField
+from sbs_emulator.policies.controller.deciders import InTurn
+from sbs_emulator.policies.controller.mfg import MeanField
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Ablation:
             if not self.short_term:
                 slow = tracker.HALF_LIVES.clip(min=tracker.HALF_LIVES[tracker.FAST])
                 patches.enter_context(patch.multiple(tracker, FAST=0, HALF_LIVES=slow))
-                patches.enter_context(patch.object(offload, "X_AHEAD", offload.MEAN_AHEAD))
+                patches.enter_context(patch.object(planner, "X_AHEAD", planner.MEAN_AHEAD))
             kind = Controller if self.missed else _WithoutMissed
             controllers = [kind(tables, settings) for _ in range(scenario.layout.cells)]
             return replay(scenario, MeanField(scenario, InTurn(controllers), tables.header.rate))

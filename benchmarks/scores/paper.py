@@ -10,10 +10,10 @@ import numpy as np
 import precompute
 from precompute.fit.paper import PaperDraft
 from sbs_agent.arrays import Floats
-from sbs_agent.control import algorithm1
+from sbs_agent.control.paper import algorithm1
 from sbs_agent.feeds import Request
 from sbs_emulator import Scenario, Score, replay
-from sbs_emulator.policies.mfg import controlled
+from sbs_emulator.policies.controller.mfg import controlled
 
 
 def _baseline(backhaul: Floats, price: Floats, v_q: Floats) -> Floats:

@@ -12,35 +12,28 @@ from msgspec.structs import replace
 
 from benchmarks.scores.runs import DEMANDS, Result, Run, measure
 from precompute.parallel import ordered_map
-from sbs_agent import console
 from sbs_agent.files import write_atomically
+from sbs_agent.ui import console
 
 ROOT = Path(__file__).parents[2]
 _SHARED = [
     "benchmarks/scores/runs.py",
-    *(f"sbs_emulator/{name}.py" for name in ("scenario", "scoring", "daily", "workloads", "policies/base")),
-    *(f"precompute/{name}.py" for name in ("capacity", "layout", "layout_files", "offsets")),
-    "sbs_cell/stripes.py",
+    *(f"sbs_emulator/{name}.py" for name in ("scenario", "scoring", "daily", "workload/*", "policies/base")),
+    "precompute/capacity.py",
+    "precompute/topology/*.py",
+    "sbs_cell/placement/stripes.py",
 ]
 _OURS = [
-    "sbs_agent/control/*.py",
+    "sbs_agent/control/**/*.py",
     "sbs_agent/tables.py",
     "sbs_agent/fleet/counts.py",
     "precompute/**/*.py",
-    "benchmarks/scores/paper.py",
-    "sbs_emulator/workload/probes.py",
-    "sbs_cell/placement.py",
+    "sbs_cell/placement/*.py",
+    "sbs_emulator/policies/controller/*.py",
     "benchmarks/scores/ablations.py",
+    "benchmarks/scores/paper.py",
 ]
-_POLICY_FILES = {
-    "mfg": ["mfg", "cells"],
-    "hindsight": ["hindsight", "placement"],
-    "gradient": ["gradient", "placement"],
-    "popular": ["popular", "placement"],
-    "fleetpopular": ["popular", "placement"],
-    "qlru": ["qlru", "lru"],
-}
-_CACHE_FILES = ["cooperation", "lru", "peers", "tinylfu"]
+_RIVALS = ["sbs_emulator/policies/rivals/*.py"]
 
 
 @dataclass(frozen=True)
@@ -63,10 +56,7 @@ class Store:
 
 
 def key_of(run: Run) -> str:
-    names = _POLICY_FILES.get(run.policy.partition(":")[0], _CACHE_FILES)
-    patterns = (
-        _SHARED + [f"sbs_emulator/policies/{name}.py" for name in names] + _OURS * (run.policy == "mfg")
-    )
+    patterns = _SHARED + (_OURS if run.policy == "mfg" else _RIVALS)
     described = replace(
         run,
         trace=run.trace if run.trace in DEMANDS else _file_digest(run.trace),

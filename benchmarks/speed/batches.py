@@ -14,8 +14,8 @@ from benchmarks.speed.measure import in_fresh_process, timed
 from benchmarks.speed.row import Row, at_most
 from precompute import parse_config, solve
 from precompute.config import PaperConfig
-from precompute.equilibrium import find_equilibrium
-from precompute.paper import PaperGame
+from precompute.games.equilibrium import find_equilibrium
+from precompute.games.paper import PaperGame
 from sbs_agent import Tables
 from sbs_agent.control.law import barrier_price, download_rate
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from precompute import Radio
-from precompute.layout import Layout, scatter
+from precompute.topology.layout import Layout, scatter
 from sbs_agent.feeds import Request
 
 IN_RANGE, CONTENTS = 4, 10_000

@@ -14,11 +14,11 @@ from typer import Option
 from benchmarks.speed.loads import dense_layout
 from benchmarks.speed.measure import timed
 from benchmarks.speed.row import HEADING, Row, at_most
-from sbs_agent import console
 from sbs_agent.feeds import Trace
+from sbs_agent.ui import console
 from sbs_emulator import Demand, Policy, Scenario, load_layout, replay
 from sbs_emulator.policies import policy_named
-from sbs_emulator.policies.mfg import MeanField, tables_for
+from sbs_emulator.policies.controller.mfg import MeanField, tables_for
 
 REQUESTS, ROUNDS = 200_000, 3
 CITY_CELLS, CITY_REQUESTS = 128, 10_000

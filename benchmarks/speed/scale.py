@@ -13,9 +13,9 @@ from benchmarks.speed.measure import in_fresh_process
 from benchmarks.speed.row import Row
 from sbs_agent import Tables
 from sbs_emulator import Scenario, replay
-from sbs_emulator.fleet import running_agents
-from sbs_emulator.policies.deciders import InTurn
-from sbs_emulator.policies.mfg import MeanField, tables_for
+from sbs_emulator.policies.controller.deciders import InTurn
+from sbs_emulator.policies.controller.mfg import MeanField, tables_for
+from sbs_emulator.processes.agents import running_agents
 
 FEW, IN_PROCESS, AS_AGENTS = 16, 1000, 64
 TICKS, HEARD, ROOM, ROUNDS = 60, 100, 50, 3

@@ -10,7 +10,7 @@ import numpy as np
 from precompute.capacity import cell_capacity
 from precompute.fit.catalogue import Catalogue
 from precompute.fit.restaurant import UnidentifiedError, fit_restaurant
-from precompute.layout import Layout
+from precompute.topology.layout import Layout
 from sbs_agent.feeds import Request
 from sbs_agent.tables import Tables
 

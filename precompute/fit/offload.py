@@ -8,8 +8,8 @@ from precompute.fit.catalogue import Catalogue
 from precompute.fit.draft import Draft, rounded
 from precompute.fit.restaurant import UnidentifiedError
 from precompute.fit.volatility import fit_volatility
-from precompute.layout import Layout
 from precompute.solver import solve
+from precompute.topology.layout import Layout
 from sbs_agent.errors import InputError
 from sbs_agent.feeds import Request
 from sbs_agent.tables import Tables

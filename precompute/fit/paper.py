@@ -9,8 +9,8 @@ from precompute.config import parse_config
 from precompute.fit.catalogue import Catalogue
 from precompute.fit.draft import Draft, rounded
 from precompute.fit.volatility import fit_each
-from precompute.layout import Layout
 from precompute.solver import solve
+from precompute.topology.layout import Layout
 from sbs_agent.feeds import Request
 from sbs_agent.ids import ContentId
 from sbs_agent.tables import Tables

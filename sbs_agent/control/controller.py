@@ -10,10 +10,8 @@ from msgspec import Meta
 from msgspec.structs import force_setattr
 
 from sbs_agent.arrays import Flags, Floats, Indices
-from sbs_agent.control import pruning, starvation
-from sbs_agent.control.algorithm1 import PaperPlanner
-from sbs_agent.control.fit import misfits
-from sbs_agent.control.listed import with_listed_sizes
+from sbs_agent.control import starvation
+from sbs_agent.control.misfits import misfits
 from sbs_agent.control.observations import (
     MAX_AMOUNT,
     MAX_LIST_LENGTH,
@@ -34,10 +32,13 @@ from sbs_agent.control.observations import (
     Tick,
     Timing,
 )
-from sbs_agent.control.offload import OffloadPlanner, Reserve
+from sbs_agent.control.offload.planner import OffloadPlanner, Reserve
+from sbs_agent.control.paper.algorithm1 import PaperPlanner
+from sbs_agent.control.paper.listed import with_listed_sizes
 from sbs_agent.control.plan import CellState, Feedback, Planner, Terms
+from sbs_agent.control.popularity import pruning
+from sbs_agent.control.popularity.tracker import Forecast, Tracker
 from sbs_agent.control.state import Snapshot, State
-from sbs_agent.control.tracker import Forecast, Tracker
 from sbs_agent.control.traffic import Traffic, TrafficLog
 from sbs_agent.errors import InputError
 from sbs_agent.ids import ContentId

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sbs_agent.arrays import Floats, Indices
-from sbs_agent.control.tracker import Forecast
+from sbs_agent.control.popularity.tracker import Forecast
 
 DUST = 1e-9  # A smaller fraction is not worth a line in a decision.
 RATE_TOLERANCE = 1.25  # A fading radio moves this much from tick to tick, and the levels hardly with it.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sbs_agent.control.algorithm1 import games_of
+from sbs_agent.control.paper.algorithm1 import games_of
+from sbs_agent.control.paper.resting import resting_levels
 from sbs_agent.control.plan import CellState
-from sbs_agent.control.resting import resting_levels
 from sbs_agent.tables import Tables
 
 NEARLY_NOTHING = 0.05  # Of the disk, or of the contents in demand if those are smaller.

@@ -10,14 +10,14 @@ import numpy as np
 from sbs_agent import archive
 from sbs_agent.archive import expect
 from sbs_agent.arrays import Array
-from sbs_agent.control.headroom import Headroom
-from sbs_agent.control.ledger import Ledger
 from sbs_agent.control.observations import Decision, Seconds
-from sbs_agent.control.pace import ExchangeAge, Volume
-from sbs_agent.control.tracker import OWN, Tracker
+from sbs_agent.control.offload.headroom import Headroom
+from sbs_agent.control.offload.measured_overlap import BANDS, Usefulness
+from sbs_agent.control.offload.prefetch_budget import Ledger
+from sbs_agent.control.offload.window import Window
+from sbs_agent.control.popularity.pace import ExchangeAge, Volume
+from sbs_agent.control.popularity.tracker import OWN, Tracker
 from sbs_agent.control.unit import FIRST_STEP, HIGHEST_STEP, LOWEST_STEP
-from sbs_agent.control.usefulness import BANDS, Usefulness
-from sbs_agent.control.window import Window
 from sbs_agent.errors import InputError
 from sbs_agent.ids import ContentId
 from sbs_agent.tables import NonNegative

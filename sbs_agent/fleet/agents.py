@@ -10,7 +10,7 @@ from typing import Any, Self
 import zmq
 
 from sbs_agent.errors import InputError, NoAnswerError
-from sbs_agent.wire.line import Line, Reply, check_timeout
+from sbs_agent.wire.connection import Line, Reply, check_timeout
 from sbs_agent.wire.messages import Message
 
 Failure = InputError | NoAnswerError

@@ -12,7 +12,7 @@ from statistics import fmean, median, variance
 
 from sbs_agent.errors import InputError
 from sbs_agent.fleet.agents import Agents, replies
-from sbs_agent.wire.line import Reply
+from sbs_agent.wire.connection import Reply
 from sbs_agent.wire.messages import Status
 
 BLOCKS = 10

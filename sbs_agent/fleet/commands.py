@@ -9,8 +9,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from sbs_agent import console, endpoints, units
-from sbs_agent.console import JsonFlag, LogFormat, seconds_option
+from sbs_agent import units
 from sbs_agent.errors import InputError
 from sbs_agent.files import read_limited
 from sbs_agent.fleet.agents import Agents, Answers, failures, replies
@@ -19,8 +18,11 @@ from sbs_agent.fleet.overview import status_table
 from sbs_agent.fleet.rollout import FleetSwap, Rollout
 from sbs_agent.service import process
 from sbs_agent.tables import Tables
+from sbs_agent.ui import console
+from sbs_agent.ui.console import JsonFlag, LogFormat, seconds_option
+from sbs_agent.wire import endpoints
 from sbs_agent.wire.codec import MAX_MESSAGE_BYTES
-from sbs_agent.wire.line import Reply
+from sbs_agent.wire.connection import Reply
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT, Message, Rollback, Status, Swap
 
 TRIES = 3

@@ -15,9 +15,10 @@ from urllib.parse import urlsplit
 import msgspec
 from msgspec import Meta
 
-from sbs_agent import endpoints, text
+from sbs_agent import text
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited, write_atomically
+from sbs_agent.wire import endpoints
 
 FORMAT_VERSION = 1
 MAX_FILE_BYTES = 2**24

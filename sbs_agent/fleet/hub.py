@@ -13,7 +13,7 @@ from sbs_agent.fleet.canary import traffic_between
 from sbs_agent.fleet.counts import DEFAULT_LIMIT, merged
 from sbs_agent.fleet.overview import Overview
 from sbs_agent.ids import ContentId
-from sbs_agent.wire.line import Reply
+from sbs_agent.wire.connection import Reply
 from sbs_agent.wire.messages import Status
 
 HISTORY = 120  # Rounds.

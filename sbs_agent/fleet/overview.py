@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sbs_agent import units
 from sbs_agent.fleet.agents import Answers, Failure
-from sbs_agent.wire.line import Reply
+from sbs_agent.wire.connection import Reply
 
 _COUNTED = {
     "refused_swaps": "swaps refused",

@@ -11,12 +11,12 @@ from statistics import fmean
 import structlog
 from aiohttp import web
 
-from sbs_agent import pages
 from sbs_agent.errors import InputError
 from sbs_agent.fleet.file import Fleet, Site
 from sbs_agent.fleet.hub import HISTORY, Hub
 from sbs_agent.fleet.overview import Overview, percent
 from sbs_agent.service.process import Signals
+from sbs_agent.ui import pages
 
 ROUTE = "/"
 MOST_CELLS_SHOWN = 120  # The map and the count have them all.

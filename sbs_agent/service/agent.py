@@ -16,8 +16,8 @@ from sbs_agent.service.clock import Clock
 from sbs_agent.service.dispatcher import Dispatcher
 from sbs_agent.service.monitor import Monitor
 from sbs_agent.service.options import Options
-from sbs_agent.service.pulse import Pulse
 from sbs_agent.service.sockets import Sockets
+from sbs_agent.service.staleness import Pulse
 from sbs_agent.service.state import StateFolder
 from sbs_agent.service.swap import Swapper
 from sbs_agent.tables import Tables

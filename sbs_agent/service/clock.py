@@ -8,7 +8,7 @@ from collections.abc import Callable
 from sbs_agent.control.controller import Controller
 from sbs_agent.control.observations import Decision
 from sbs_agent.service.monitor import Monitor
-from sbs_agent.service.pulse import STALE_INTERVALS, Pulse
+from sbs_agent.service.staleness import STALE_INTERVALS, Pulse
 
 LEAST_STEP_SECONDS = 0.5  # Of the wall clock. Less is left alone, so that times stay evenly spaced.
 

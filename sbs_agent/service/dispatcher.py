@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from sbs_agent.control.controller import Controller, period_of
-from sbs_agent.control.fit import gist
+from sbs_agent.control.misfits import gist
 from sbs_agent.control.observations import (
     MAX_LIST_LENGTH,
     MAX_SHARED,
@@ -21,7 +21,7 @@ from sbs_agent.errors import InputError
 from sbs_agent.ids import MAX_ID_LENGTH
 from sbs_agent.service.clock import Clock
 from sbs_agent.service.monitor import Monitor
-from sbs_agent.service.pulse import Pulse
+from sbs_agent.service.staleness import Pulse
 from sbs_agent.service.swap import Swapper
 from sbs_agent.tables import Tables
 from sbs_agent.wire import codec

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sbs_agent import endpoints
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike
+from sbs_agent.wire import endpoints
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import structlog
 
-from sbs_agent.console import printable
 from sbs_agent.errors import InputError
 from sbs_agent.service.agent import Agent
+from sbs_agent.ui.console import printable
 
 
 def configure_logs(as_json: bool) -> None:

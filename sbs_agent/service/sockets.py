@@ -9,11 +9,11 @@ from pathlib import Path
 import zmq
 from zmq.utils.monitor import parse_monitor_message
 
-from sbs_agent import endpoints, keys
 from sbs_agent.errors import InputError
 from sbs_agent.service import locks
 from sbs_agent.service.monitor import Monitor
 from sbs_agent.service.options import Options
+from sbs_agent.wire import endpoints, keys
 from sbs_agent.wire.codec import MAX_MESSAGE_BYTES
 
 RECEIVE_QUEUE, SEND_QUEUE = 100, 1000  # Messages for each peer.

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from sbs_agent.control.levels import levels_of
-from sbs_agent.control.resting import resting_levels
+from sbs_agent.control.offload.hold_band import levels_of
+from sbs_agent.control.paper.resting import resting_levels
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited
 from sbs_agent.service.monitor import Monitor

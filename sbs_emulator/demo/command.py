@@ -7,10 +7,10 @@ from typing import Annotated
 
 from typer import Exit, Option
 
-from sbs_agent import console
+from sbs_agent.ui import console
 from sbs_emulator.demo.loop import run_loop
 from sbs_emulator.demo.picture import loop_figure
-from sbs_emulator.report import Section, announce, make_folder, write_report
+from sbs_emulator.reports.report import Section, announce, make_folder, write_report
 
 
 def demo(

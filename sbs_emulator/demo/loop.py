@@ -8,18 +8,18 @@ import numpy as np
 
 from precompute import Radio, parse_config, solve
 from precompute.fit.paper import PaperDraft
-from precompute.layout import Layout, scatter
+from precompute.topology.layout import Layout, scatter
 from sbs_agent import Client, Decision, Tables, Tick
-from sbs_agent.console import Progress
 from sbs_agent.feeds import Request
-from sbs_emulator.demand import Demand
-from sbs_emulator.fleet import running_agents
-from sbs_emulator.policies.cooperation import Nearest
-from sbs_emulator.policies.deciders import InTurn
-from sbs_emulator.policies.mfg import MeanField
-from sbs_emulator.results import Results
+from sbs_agent.ui.console import Progress
+from sbs_emulator.policies.controller.deciders import InTurn
+from sbs_emulator.policies.controller.mfg import MeanField
+from sbs_emulator.policies.rivals.cooperation import Nearest
+from sbs_emulator.processes.agents import running_agents
+from sbs_emulator.reports.results import Results
 from sbs_emulator.scenario import Scenario
 from sbs_emulator.scoring import replay, total
+from sbs_emulator.workload.demand import Demand
 
 CELLS, DISK, LISTED = 8, 30, 60
 RADIO = Radio(cell_density=4 / (math.pi * 50**2), radius=50.0)  # Four cells in range, on average.

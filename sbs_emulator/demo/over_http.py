@@ -3,17 +3,17 @@
 import asyncio
 from dataclasses import dataclass
 
-from precompute.layout import Layout
+from precompute.topology.layout import Layout
 from sbs_agent import Client, units
-from sbs_agent.console import Progress
-from sbs_emulator.demand import Demand
+from sbs_agent.ui.console import Progress
 from sbs_emulator.http.network import Network, running_network
 from sbs_emulator.http.origin import Item, Origin
 from sbs_emulator.http.players import Played, play
-from sbs_emulator.policies.cooperation import Nearest
-from sbs_emulator.policies.mfg import tables_for
+from sbs_emulator.policies.controller.mfg import tables_for
+from sbs_emulator.policies.rivals.cooperation import Nearest
 from sbs_emulator.scenario import Scenario
 from sbs_emulator.scoring import replay
+from sbs_emulator.workload.demand import Demand
 
 REQUESTS, OBJECT_BYTES = 4000, 2**17
 SECONDS, INTERVALS = 18.0, 72

@@ -16,7 +16,7 @@ from sbs_emulator.demo.loop import (
     UNSWAPPED,
     Loop,
 )
-from sbs_emulator.report import new_figure
+from sbs_emulator.reports.report import new_figure
 from sbs_emulator.scoring import total
 
 if TYPE_CHECKING:

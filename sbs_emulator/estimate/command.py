@@ -9,20 +9,21 @@ from typer import Argument, Option
 
 from precompute.capacity import LEAST_CAPACITY
 from precompute.flags import JobsFlag, LayoutFlag, RadiusFlag, SchedulerFlag, chosen_layout, parse_capacity
-from sbs_agent import InputError, console, pages
-from sbs_agent.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn
+from sbs_agent import InputError
 from sbs_agent.feeds import Columns
 from sbs_agent.feeds.logs import Logs
 from sbs_agent.fleet.overview import percent
-from sbs_agent.log_flags import CellColumn, CellPerFileFlag, IgnoreParameterFlag, IgnoreQueryFlag, ignored
+from sbs_agent.ui import console, pages
+from sbs_agent.ui.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn
+from sbs_agent.ui.log_flags import CellColumn, CellPerFileFlag, IgnoreParameterFlag, IgnoreQueryFlag, ignored
 from sbs_agent.units import format_duration, format_size
+from sbs_emulator.commands.reading import WatchedLogs, say_what_was_read
+from sbs_emulator.commands.replay import name_of, surveyed, with_disk
 from sbs_emulator.estimate.study import DISK_FACTORS, OURS, Findings, run_study
 from sbs_emulator.estimate.verdict import Verdict, label
-from sbs_emulator.reading import WatchedLogs, say_what_was_read
-from sbs_emulator.report import announce, make_folder, write_files
-from sbs_emulator.results import Results
+from sbs_emulator.reports.report import announce, make_folder, write_files
+from sbs_emulator.reports.results import Results
 from sbs_emulator.scenario import Delivery, Scenario
-from sbs_emulator.sweep import name_of, surveyed, with_disk
 
 MOST_CELL_ROWS = 200
 

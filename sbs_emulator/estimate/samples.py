@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from itertools import islice
 
-from precompute.layout import Cells
-from sbs_cell.placement import turn_of
-from sbs_emulator.parts import Pieces
+from precompute.topology.layout import Cells
+from sbs_cell.placement.disk import turn_of
 from sbs_emulator.scenario import WARM_UP_PARTS, Scenario
+from sbs_emulator.workload.parts import Pieces
 
 LEAST_CONTENTS = 20  # On a sample's disk. With fewer, chance decides what fits.
 

@@ -5,18 +5,19 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import product
 
-from precompute.layout import Cells
 from precompute.parallel import ordered_map
-from sbs_agent import InputError, console
-from sbs_agent.console import Progress
+from precompute.topology.layout import Cells
+from sbs_agent import InputError
+from sbs_agent.ui import console
+from sbs_agent.ui.console import Progress
+from sbs_emulator.commands.replay import Run, with_disk
 from sbs_emulator.estimate.samples import Excerpt, Sample
-from sbs_emulator.parts import Pieces
 from sbs_emulator.policies import policy_named
 from sbs_emulator.policies.base import Policy
-from sbs_emulator.policies.mfg import controlled, tables_for
+from sbs_emulator.policies.controller.mfg import controlled, tables_for
 from sbs_emulator.scenario import Scenario
 from sbs_emulator.scoring import Score, Scorer, Tally, play
-from sbs_emulator.sweep import Run, with_disk
+from sbs_emulator.workload.parts import Pieces
 
 OURS, PLAIN = "mfg", "lru"
 ALONE = ["s3fifo", "arc"]

@@ -8,11 +8,11 @@ from msgspec.structs import replace
 
 from precompute import solve
 from precompute.config import PaperConfig
-from precompute.paper import time_steps
+from precompute.games.paper import time_steps
 from sbs_agent import Client, Popularity, Storage, Tick
 from sbs_agent.arrays import Floats
 from sbs_emulator.experiments.comparison import Comparison, Variant, compare
-from sbs_emulator.fleet import running_agents
+from sbs_emulator.processes.agents import running_agents
 
 NETWORKS = 100
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from precompute.config import PaperConfig
-from precompute.paper import time_steps
+from precompute.games.paper import time_steps
 from sbs_agent.arrays import Floats
 from sbs_agent.control.law import barrier_price, download_rate
 from sbs_agent.tables import Tables

@@ -8,14 +8,14 @@ import msgspec
 import numpy as np
 from typer import Option
 
-from sbs_agent import console
-from sbs_agent.console import JsonFlag
+from sbs_agent.ui import console
+from sbs_agent.ui.console import JsonFlag
 from sbs_emulator.experiments import page
 from sbs_emulator.experiments.agents import NETWORKS, compare_through_agents
 from sbs_emulator.experiments.claims import check_claims
 from sbs_emulator.experiments.comparison import Comparison
 from sbs_emulator.experiments.study import run_study
-from sbs_emulator.report import Section, make_folder, write_report
+from sbs_emulator.reports.report import Section, make_folder, write_report
 
 
 def paper(

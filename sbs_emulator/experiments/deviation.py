@@ -16,8 +16,8 @@ import numpy as np
 
 from precompute import solve
 from precompute.config import PaperConfig
-from precompute.equilibrium import BestResponse, find_equilibrium
-from precompute.paper import PaperGame, time_steps
+from precompute.games.equilibrium import BestResponse, find_equilibrium
+from precompute.games.paper import PaperGame, time_steps
 from sbs_agent.arrays import Floats
 from sbs_agent.control.law import barrier_price, download_rate
 from sbs_emulator.experiments import cells

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from sbs_emulator.experiments.comparison import Comparison, PolicyCost
 from sbs_emulator.experiments.confidence import SampleMean
 from sbs_emulator.experiments.study import HEAT_MAP_POPULARITIES, HEAT_MAP_ROWS, Study
-from sbs_emulator.report import new_figure
+from sbs_emulator.reports.report import new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

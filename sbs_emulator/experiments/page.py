@@ -7,7 +7,7 @@ from sbs_emulator.experiments.claims import Claim
 from sbs_emulator.experiments.comparison import CELLS, NETWORKS, Comparison
 from sbs_emulator.experiments.deviation import PATHS
 from sbs_emulator.experiments.study import USERS, Study
-from sbs_emulator.report import Section
+from sbs_emulator.reports.report import Section
 
 TITLE = "Mean-Field Game-Theoretic Edge Caching, rerun"
 CAVEAT = (

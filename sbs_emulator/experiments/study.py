@@ -9,9 +9,9 @@ from typing import Any
 from msgspec.structs import replace
 
 from precompute import Radio
-from precompute.network import simulate_rates
 from precompute.parallel import ordered_map
-from sbs_agent.console import Progress
+from precompute.topology.network import simulate_rates
+from sbs_agent.ui.console import Progress
 from sbs_emulator.experiments.comparison import Comparison, Variant, compare
 from sbs_emulator.experiments.confidence import SampleMean, mean_of
 from sbs_emulator.experiments.deviation import Deviation, measure_deviation

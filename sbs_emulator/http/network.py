@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from precompute.layout import Cells, Layout
 from precompute.plan import free_ports, write_plan
+from precompute.topology.layout import Cells, Layout
 from sbs_agent import NoAnswerError, Tables
 from sbs_agent.fleet.file import Fleet
-from sbs_emulator.processes import Processes
+from sbs_emulator.processes.children import Processes
 
 GATEWAY = ",gateway"  # No cell's name has a comma.
 START_SECONDS = 120

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import aiohttp
 
-from precompute.layout import Cells
+from precompute.topology.layout import Cells
 from sbs_emulator.http.origin import Origin, bytes_of
 from sbs_emulator.scenario import Scenario
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from functools import partial
 
 from sbs_agent import InputError
-from sbs_cell.placement import MAX_STRIPES
-from sbs_emulator.policies import peers
+from sbs_cell.placement.disk import MAX_STRIPES
 from sbs_emulator.policies.base import Policy
-from sbs_emulator.policies.cooperation import Coded, FixedStripes, Lazy, Nearest, Rendezvous
-from sbs_emulator.policies.gradient import GradientAscent
-from sbs_emulator.policies.hindsight import Hindsight
-from sbs_emulator.policies.lru import Caches, lru
-from sbs_emulator.policies.mfg import controlled
-from sbs_emulator.policies.popular import FleetPopular, MostPopular
-from sbs_emulator.policies.qlru import QlruDelta
-from sbs_emulator.policies.tinylfu import fleet_tinylfu
+from sbs_emulator.policies.controller.mfg import controlled
+from sbs_emulator.policies.rivals import libcachesim
+from sbs_emulator.policies.rivals.cooperation import Coded, FixedStripes, Lazy, Nearest, Rendezvous
+from sbs_emulator.policies.rivals.gradient import GradientAscent
+from sbs_emulator.policies.rivals.hindsight import Hindsight
+from sbs_emulator.policies.rivals.lru import Caches, lru
+from sbs_emulator.policies.rivals.popular import FleetPopular, MostPopular
+from sbs_emulator.policies.rivals.qlru import QlruDelta
+from sbs_emulator.policies.rivals.tinylfu import fleet_tinylfu
 from sbs_emulator.scenario import Scenario
 
 
@@ -44,10 +44,10 @@ class Setting:
 
 CACHES: dict[str, Caches] = {
     "lru": lru,
-    "arc": peers.arc,
-    "s3fifo": peers.s3fifo,
-    "sieve": peers.sieve,
-    "wtinylfu": peers.wtinylfu,
+    "arc": libcachesim.arc,
+    "s3fifo": libcachesim.s3fifo,
+    "sieve": libcachesim.sieve,
+    "wtinylfu": libcachesim.wtinylfu,
     "fleetlfu": fleet_tinylfu,
 }
 _POLICIES: dict[str, tuple[Callable[..., Policy], Setting | None]] = {

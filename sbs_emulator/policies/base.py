@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from precompute.layout import Cells
+from precompute.topology.layout import Cells
 from sbs_agent.ids import ContentId
-from sbs_cell.placement import Cut
+from sbs_cell.placement.disk import Cut
 from sbs_emulator.scenario import Interval
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from precompute.layout import Layout
+from precompute.topology.layout import Layout
 from sbs_agent import Popularity
 from sbs_agent.arrays import Floats, Indices
 

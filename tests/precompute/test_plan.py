@@ -2,8 +2,8 @@ import stat
 
 import pytest
 
-from precompute.layout_files import load_layout
 from precompute.plan import write_plan
+from precompute.topology.layout_files import load_layout
 from sbs_agent import InputError, Tables
 from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN, Fleet
 from sbs_emulator import Layout

@@ -1,14 +1,14 @@
 import pytest
 
 from precompute import Radio
-from precompute.layout import scatter
+from precompute.topology.layout import scatter
 from sbs_agent import Amounts, Decision, InputError
 from sbs_agent.feeds import Request
 from sbs_emulator import Demand, Layout, Policy, Scenario, replay
 from sbs_emulator.daily import Daily, parse_by_hour
-from sbs_emulator.fleet import running_agents
-from sbs_emulator.policies.deciders import InTurn
-from sbs_emulator.policies.mfg import MeanField
+from sbs_emulator.policies.controller.deciders import InTurn
+from sbs_emulator.policies.controller.mfg import MeanField
+from sbs_emulator.processes.agents import running_agents
 from tests.support import offload_tables
 
 PAIR = Layout(2, ((0,), (0, 1), (1, 0)))

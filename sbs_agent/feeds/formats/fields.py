@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sbs_agent.feeds.formats import roles, web
+from sbs_agent.feeds.formats import field_names, web
 from sbs_agent.feeds.records import Columns, Record, UnreadableError, quoted
 from sbs_agent.feeds.times import Times
 from sbs_agent.feeds.values import BLANKS, Numbers, client_id, content_id
@@ -17,14 +17,14 @@ class Fields:
     """Makes requests from rows of values that stand in the order of `names`."""
 
     def __init__(
-        self, names: Sequence[str], columns: Columns, samples: roles.Rows, usual_mark: str | None = "."
+        self, names: Sequence[str], columns: Columns, samples: field_names.Rows, usual_mark: str | None = "."
     ) -> None:
         samples = [row for row in samples if len(row) == len(names)]
         self._names = names
-        self.at = roles.locate(names, columns, samples)
-        if missing := roles.missing_role(self.at, columns):
+        self.at = field_names.locate(names, columns, samples)
+        if missing := field_names.missing_role(self.at, columns):
             raise UnreadableError(f"no key or column {missing}")
-        name = {role: roles.simplified(names[at]) for role, at in self.at.items()}
+        name = {role: field_names.simplified(names[at]) for role, at in self.at.items()}
         rows = [self._by_role(row) for row in samples]
         contents = [row["content"] for row in rows]
         self._has_request_line = name["content"] == "request" or any(" HTTP/" in text for text in contents)
@@ -33,7 +33,9 @@ class Fields:
         )
         amounts = ("time", "size", "sent")
         self.numbers = Numbers((row.get(role, "") for row in rows for role in amounts), usual_mark)
-        self.units = {role: roles.unit(role, names[self.at[role]]) if role in name else 1 for role in amounts}
+        self.units = {
+            role: field_names.unit(role, names[self.at[role]]) if role in name else 1 for role in amounts
+        }
         self.times = Times(map(_time_in, rows), self.numbers, self.units["time"])
         self._size_is_whole = any(whole in name.get("size", "") for whole in _WHOLE_SIZES)
         self._size_is_stated = "size" in name and (
@@ -79,7 +81,9 @@ class Fields:
             f"{role} from {quoted(self._names[at]) if self._names[at] else f'column {at + 1}'}"
             for role, at in self.at.items()
         )
-        unused = dict.fromkeys(n for names in roles.passed_over(self._names, self.at).values() for n in names)
+        unused = dict.fromkeys(
+            n for names in field_names.passed_over(self._names, self.at).values() for n in names
+        )
         return used + (f"; not used: {_listed([*unused])}" if unused else "")
 
     def warnings(self) -> list[str]:
@@ -87,7 +91,7 @@ class Fields:
         found = [
             f"the {role} may be in {_listed(names)}, which was not used: "
             + _REMEDIES.get(role, f"its values are not HTTP's, so no line is left out for its {role}")
-            for role, names in roles.passed_over(self._names, self.at).items()
+            for role, names in field_names.passed_over(self._names, self.at).items()
             if role not in filled
         ]
         if self._ids_never_repeat:
@@ -106,7 +110,7 @@ def cell_name(text: str) -> str | None:
 
 def _status(text: str) -> int:
     """A line that gives none is taken as answered in full."""
-    if match := roles.match_status(text):
+    if match := field_names.match_status(text):
         return int(match[1])
     try:
         return 200 if text in BLANKS else int(float(text.replace(",", ".")))

@@ -8,7 +8,7 @@ from dataclasses import astuple
 from typing import NamedTuple
 
 from sbs_agent.feeds.formats.delimited import W3C_FIELDS, Delimited, split, w3c_names
-from sbs_agent.feeds.formats.roles import column_number, is_common_name, locate, missing_role
+from sbs_agent.feeds.formats.field_names import column_number, is_common_name, locate, missing_role
 from sbs_agent.feeds.records import Columns, UnreadableError, quoted
 
 _SEPARATORS = ",\t;| "

@@ -6,8 +6,9 @@ import shutil
 import numpy as np
 import pytest
 
-from sbs_agent import Client, Requests, Storage, Tick, keys
+from sbs_agent import Client, Requests, Storage, Tick
 from sbs_agent.fleet.canary import CanaryLead
+from sbs_agent.wire import keys
 from tests.support import (
     Wire,
     closed_form_tables,

@@ -5,7 +5,8 @@ import zmq
 import zmq.auth
 from zmq.utils.monitor import recv_monitor_message
 
-from sbs_agent import Client, InputError, Options, keys
+from sbs_agent import Client, InputError, Options
+from sbs_agent.wire import keys
 from tests.support import (
     PATIENCE,
     Wire,

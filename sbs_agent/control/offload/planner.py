@@ -1,0 +1,146 @@
+"""Algorithm 1 on `offload` tables: find the unit of popularity at which the disk is just full.
+
+The unit is the share of requests at which a byte just pays for its storage.
+"""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from sbs_agent.arrays import Floats
+from sbs_agent.control.offload.hold_band import levels_of
+from sbs_agent.control.offload.measured_overlap import EDGES
+from sbs_agent.control.plan import CellState, Feedback, enforce
+from sbs_agent.control.state import State
+from sbs_agent.control.unit import fit_step, unit_at
+from sbs_agent.tables import Tables
+
+LEAST_SHARE, UNAFFORDABLE = 2.0**-40, 2.0**100  # Stand in for 0 and infinity under a logarithm.
+# One unit of the game's time is 1 / unit requests. The mean and x look this many of them ahead:
+# about the life of a content in the game, and the time in which a byte pays for itself.
+MEAN_AHEAD, X_AHEAD = 4.0, 1.0
+# A byte is credited with STAY times the requests behind its forecast, less CAUTION standard deviations.
+# Both were chosen on the real traces. With them, one request is never enough at price 1.
+STAY, CAUTION = 3.0, 0.4
+CORRECT_EVERY = 16  # Ticks. The correction moves slowly, and costs as much as several.
+FIRST_PART = EDGES[1]  # The first band of storage, which neighbours all but never make useless.
+
+
+class Reserve(Protocol):
+    """The `share` of the disk that the tables leave for what misses bring: a `Headroom` or a `Window`."""
+
+    share: float
+
+    def foresight(self, cells_in_range: float) -> float:
+        """The factor on the forecast's horizons."""
+
+    def misses_until_kept(self, cell: CellState, feedback: Feedback) -> Floats | float: ...
+
+    def learn(
+        self, cell: CellState, feedback: Feedback, discard: Floats, prefetch: Floats, unit: float
+    ) -> None: ...
+
+
+class OffloadPlanner:
+    stationary = True
+
+    def __init__(self, tables: Tables, state: State, reserve: Reserve | None) -> None:
+        self._levels = levels_of(tables)
+        self._state = state
+        self._reserve = reserve
+        self._cells_in_range = tables.cells_in_range
+        self._keep = self._fill = self._uncorrected_fill = self._levels.keep
+        self._ticks = 0
+
+    @property
+    def unit(self) -> float:
+        return unit_at(self._state.step)
+
+    @property
+    def horizons(self) -> tuple[float, float]:
+        unit = self.unit
+        reach = self._reserve.foresight(self._cells_in_range) if self._reserve else 1.0
+        return reach * MEAN_AHEAD / unit, reach * X_AHEAD / unit
+
+    def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
+        state = self._state
+        space = cell.capacity
+        most_hits: Floats | float = math.inf
+        state.ledger.earn(cell, feedback)
+        if feedback.reported and feedback.missed is not None:
+            state.usefulness.learn(feedback, feedback.missed)
+        self._correct_levels(cell.rate)
+        if self._reserve:
+            space *= 1 - self._reserve.share
+            most_hits = self._reserve.misses_until_kept(cell, feedback)
+        discard, prefetch = self._fill_disk(cell, space, most_hits)
+        planned = prefetch
+        affordable = state.ledger.affordable(cell.price)
+        if affordable < math.inf and (cost := float(planned @ cell.size)) > affordable:
+            # A part of each, since the likeliest alone can lose where the plan as a whole would win.
+            part = affordable / cost
+            discard = part * discard + (1 - part) * self._fill_disk(cell, space, most_hits=0.0)[0]
+            discard, prefetch = enforce(cell, discard, part * planned, cell.forecast.x)
+        state.ledger.spend(cell, feedback, prefetch, planned)
+        if feedback.reported and self._reserve:
+            self._reserve.learn(cell, feedback, discard, prefetch, self.unit)
+        return discard, prefetch
+
+    def _correct_levels(self, rate: float) -> None:
+        levels = self._levels
+        usefulness = self._state.usefulness
+        fill = self._levels.fill(rate)
+        due = self._ticks % CORRECT_EVERY == 0
+        self._ticks += 1
+        if due:
+            self._keep = usefulness.correct(levels.keep, levels.steady_column)
+        if due or fill is not self._uncorrected_fill:
+            self._fill = usefulness.correct(fill, levels.steady_column)
+            self._uncorrected_fill = fill
+
+    def _fill_disk(self, cell: CellState, space: float, most_hits: Floats | float) -> tuple[Floats, Floats]:
+        """Use `space` bytes, crediting a prefetched byte with at most `most_hits`."""
+        levels = self._levels
+        forecast = cell.forecast
+        held = cell.held
+        size = cell.size
+        price = cell.price
+        x = np.maximum(forecast.x, LEAST_SHARE)
+        # A burst or lull beyond the tables' range moves the content to another class.
+        mean = np.minimum(np.maximum(forecast.mean, x / levels.highest_ratio), x / levels.lowest_ratio)
+        columns = levels.columns(x / mean)
+        index = levels.index(mean, columns)
+
+        whole = (size <= cell.whole_up_to).nonzero()[0] if cell.whole_up_to else None
+
+        def holdable(level: Floats) -> Floats:
+            """Each byte of an undivided content is as useful as the first byte of a divided one."""
+            if whole is not None:
+                level[whole] = level[whole] >= FIRST_PART
+            return level
+
+        def kept(step: int) -> Floats:
+            by_law = self._keep.take(index - step * levels.width, mode="clip")
+            return np.asarray(np.minimum(held, holdable(by_law)))
+
+        if np.max(most_hits) <= price:  # No prefetch can pay, as in most cells that keep their misses.
+            self._state.step, target = fit_step(kept, self._state.step, space, size)
+            return enforce(cell, held - target, np.zeros(len(x)), x)
+        hits = np.minimum(STAY * (forecast.evidence - CAUTION * np.sqrt(forecast.evidence)), most_hits)
+        # The price, spread over the byte's stay. Where it cannot be earned, no popularity is enough.
+        toll = np.divide(price * mean, hits, out=np.full(len(x), UNAFFORDABLE), where=hits > price)
+
+        def fetched(step: int) -> Floats:
+            by_law = self._fill.take(index - step * levels.width, mode="clip")
+            by_price = self._keep.take(levels.index(mean / (unit_at(step) + toll), columns), mode="clip")
+            return np.asarray(np.maximum(holdable(np.minimum(by_law, by_price)) - held, 0))
+
+        step, target = fit_step(lambda step: kept(step) + fetched(step), self._state.step, space, size)
+        if np.maximum(target - held, 0) @ size > cell.budget:
+            # Best value first: raise the bar for prefetches alone, then make way for just those.
+            _, prefetch = fit_step(fetched, step, cell.budget, size)
+            step, target = fit_step(lambda step: kept(step) + prefetch, step, space, size)
+        self._state.step = step
+        change = target - held
+        return enforce(cell, np.maximum(-change, 0), np.maximum(change, 0), x)

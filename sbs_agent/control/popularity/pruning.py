@@ -1,0 +1,49 @@
+"""Bounding a tick's work and the tracker's size. Held and `listed` contents are never let go."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sbs_agent.arrays import Flags
+from sbs_agent.control.plan import CellState
+from sbs_agent.control.popularity.catalogue import Catalogue
+from sbs_agent.control.popularity.tracker import Tracker
+from sbs_agent.ids import ContentId
+
+LEAST_ACTIVE = 64  # Below this, an array costs a tick the same whatever its length.
+ID_CHARACTERS = 256  # The mean length of id for which the limit on contents allows.
+
+
+def deactivate_cold(tracker: Tracker, listed: Sequence[ContentId], cell: CellState) -> None:
+    """Leave the contents that are far from being cached out of ticks, until their next request."""
+    x = cell.forecast.x
+    fitting = cell.capacity * len(x) / max(float(cell.size.sum()), 1e-30)
+    length = LEAST_ACTIVE + int(min(2 * max(int(np.count_nonzero(cell.held)), fitting), len(x)))
+    if len(x) > 1.25 * length:
+        staying = _pinned(tracker.catalogue, listed)
+        staying[np.argpartition(-x, length)[:length]] = True
+        tracker.narrow(staying)
+
+
+def forget_excess(tracker: Tracker, listed: Sequence[ContentId], limit: int) -> None:
+    """Forget the least popular in one sweep, with an eighth to spare so that sweeps are rare."""
+    catalogue = tracker.catalogue
+    if catalogue.id_characters > ID_CHARACTERS * max(limit, 2**14):
+        limit = min(limit, len(catalogue) * 3 // 4)
+    if len(catalogue) <= limit:
+        return
+    kept = np.zeros(len(catalogue), bool)
+    kept[catalogue.active] = _pinned(catalogue, listed)
+    # Should the pinned alone near the limit, the rest still get an eighth, or nothing could be learned.
+    others = max(limit - limit // 8 - int(kept.sum()), limit // 8)
+    if len(catalogue) - kept.sum() > others + limit // 8:
+        # Among equals the newest stay, or a full catalogue would never admit anything.
+        ranking = np.argsort(np.where(kept, -1, tracker.forecast_all().x), kind="stable")[::-1]
+        kept[ranking[:others]] = True
+        tracker.retain(kept)
+
+
+def _pinned(catalogue: Catalogue, listed: Sequence[ContentId]) -> Flags:
+    pinned = catalogue.held + catalogue.expected + catalogue.ghosts > 0
+    pinned[catalogue.places[catalogue.find(listed)]] = True
+    return pinned

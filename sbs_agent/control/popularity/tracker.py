@@ -1,0 +1,215 @@
+"""The popularity tracker: a Chinese restaurant process over counts that fade on several timescales.
+
+Each timescale k keeps counts n that fade with its own half-life, and predicts the share
+
+    (n - nu min(n, 1)) / (N + theta)
+
+which for whole counts is the paper's formula. The slow timescales blend into the CRP mean. The fast ones pull
+x away from that mean, and let it fall back: the steady Kalman filter of an Ornstein-Uhlenbeck process. The
+blend is learned from how well each predicted the next interval. Once the fleet's counts are given, they get
+the same timescales again, and the blend weighs them too.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbs_agent.arrays import Flags, Floats, Indices
+from sbs_agent.control.popularity.blend import Blend
+from sbs_agent.control.popularity.catalogue import Catalogue
+from sbs_agent.control.popularity.pace import ExchangeAge, Volume
+
+# In intervals. A blend of two neighbours fills a step of four, and the last is all but for ever.
+HALF_LIVES = np.array([0.5, 2, 8, 32, 128, 512, 4096, 65536])
+OWN = len(HALF_LIVES)
+FAST = 2  # The timescales that x has and the mean has not.
+_PRIOR = np.array([0.02, 0.02, 0.06, 0.1, 0.2, 0.2, 0.2, 0.2])  # Until shown otherwise, demand is steady.
+FLEET_TRUST = 0.5  # The fleet's part of the prior: it may share the cell's taste, or not.
+# A longer silence, or jump of the clock, empties the fast timescales and tells nothing about the rest.
+MOST_SILENCE = 4 * HALF_LIVES[FAST - 1]
+FADED = 8.0  # Seeing no request where so many were due is chance three times in ten thousand.
+CHECK_EVERY = 8  # Intervals: the half-life of the fastest timescale that it looks at.
+_RESCALE_AT = 1e150  # Leaves room in a float for counts of 1e30 and the largest step of fading.
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Per content: its CRP mean, its share `x` of the next requests, and the requests both rest on."""
+
+    mean: Floats
+    x: Floats
+    evidence: Floats
+
+
+class Tracker:
+    """Counts are stored times `inflation`, so that fading them all is one multiplication."""
+
+    def __init__(self, forgetting: bool) -> None:
+        self.theta = 1.0
+        self.nu = 0.5
+        self.catalogue = Catalogue(OWN)
+        self.blend = Blend(_PRIOR)
+        self.totals: Floats = np.zeros(OWN)
+        self.inflation: Floats = np.ones(OWN)
+        self.heard = 0.0
+        self.volume = Volume()
+        self.fleet_volume = Volume()
+        self.freshness = ExchangeAge()
+        self._forgetting = forgetting
+        self._silence = 0.0
+        self._closed = 0
+        self._last_shares: Floats = np.empty((OWN, 0))
+        self._set_timescales(copies=1)
+
+    @property
+    def has_fleet(self) -> bool:
+        return len(self.totals) > OWN
+
+    def hear(self, places: Indices, counts: Floats) -> None:
+        np.add.at(self.catalogue.heard, places, counts)
+        self.heard += float(counts.sum())
+
+    def hear_fleet(self, slots: Indices, counts: Floats, total: float) -> None:
+        """Count in the requests of the whole fleet, of which these are the most frequent."""
+        self.add_fleet_timescales()
+        weight = self.fleet_volume.weigh(total) if self._forgetting else 1.0
+        np.add.at(self.catalogue.counts[:, OWN:], slots, (weight * counts)[:, None] * self.inflation[OWN:])
+        self.totals[OWN:] += weight * total
+        self.freshness.renew()
+        self._silence = 0.0
+
+    def add_fleet_timescales(self) -> None:
+        if not self.has_fleet:
+            self.catalogue.add_timescales(OWN)
+            self.totals = np.append(self.totals, np.zeros(OWN))
+            self.inflation = np.append(self.inflation, np.ones(OWN))
+            self._last_shares = np.empty((2 * OWN, 0))
+            self._set_timescales(copies=2)
+            self.blend.widen(self._prior)
+
+    def close_interval(self, intervals: float, horizons: tuple[float, float]) -> Forecast:
+        """Learn from what was heard, fade by `intervals`, count it in, and forecast the active contents."""
+        catalogue = self.catalogue
+        active = self.catalogue.active
+        heard = catalogue.heard
+        forecast_before = self._last_shares.shape[1]
+        if self.heard and self._forgetting and (weight := self.volume.weigh(self.heard)) < 1:
+            heard *= weight
+            self.heard *= weight
+        if self.heard and forecast_before:
+            self.blend.learn(self._last_shares, heard[:forecast_before], self.heard)
+        self.fade(intervals)
+        self.totals[:OWN] += self.heard
+        fresh = heard.nonzero()[0]
+        slots = active[fresh]
+        counts = heard[fresh]
+        catalogue.counts[slots, :OWN] += counts[:, None] * self.inflation[:OWN]
+        catalogue.unshared[slots] += counts
+        heard[:] = self.heard = 0.0
+        self._closed += 1
+        self._last_shares = self._shares(active)
+        if (
+            self._forgetting
+            and self._closed % CHECK_EVERY == 0
+            and len(active)
+            and self._forget_the_departed()
+        ):
+            self._last_shares = self._shares(active)
+        return self._blend(self._last_shares, *horizons)
+
+    def fade(self, intervals: float) -> None:
+        """Let so many intervals pass."""
+        intervals = min(intervals, max(MOST_SILENCE - self._silence, float(self.heard > 0)))
+        self._silence = 0.0 if self.heard else self._silence + intervals
+        if not intervals:
+            return
+        if self.has_fleet:
+            self.freshness.age += intervals
+            self.blend.allow(np.arange(2 * OWN) < (2 * OWN if self.freshness.is_fresh else OWN))
+        growth = np.exp2(intervals * self._fade_rates)
+        self.totals /= growth
+        self.inflation *= growth
+        if self.inflation.max() > _RESCALE_AT:
+            self.catalogue.counts[: len(self.catalogue)] /= self.inflation
+            self.inflation[:] = 1.0
+
+    def forecast(self, slots: Indices) -> Forecast:
+        """The forecast now, with the requests of the open interval counted."""
+        return self._blend(self._shares(slots))
+
+    def forecast_all(self) -> Forecast:
+        # In pieces, since the temporaries are several times the size of the counts.
+        slots = np.arange(len(self.catalogue))
+        parts = [self.forecast(piece) for piece in np.array_split(slots, len(slots) // 2**14 + 1)]
+        return Forecast(*np.hstack([(part.mean, part.x, part.evidence) for part in parts]))
+
+    def unseen(self) -> float:
+        """The mass of all unrequested contents together: (theta + nu K) / (N + theta) without fading."""
+        return max(1 - float(self.forecast_all().mean.sum()), 0.0)
+
+    def narrow(self, staying: Flags) -> None:
+        """Keep these of the contents just forecast active."""
+        self.catalogue.narrow(staying)
+        self._last_shares = self._last_shares.compress(staying, axis=1)
+
+    def retain(self, kept: Flags) -> None:
+        """Forget every other content; its mass joins the unseen."""
+        self.catalogue.retain(kept)
+        self._last_shares = self._last_shares[:, :0]
+
+    def _set_timescales(self, copies: int) -> None:
+        self._slow = np.tile(np.arange(OWN) >= FAST, copies)
+        self._fade_rates = np.where(self._slow & (not self._forgetting), 0.0, 1 / np.tile(HALF_LIVES, copies))
+        self._own_twin = np.tile(np.arange(OWN), copies)
+        self._prior = _PRIOR if copies == 1 else np.append((1 - FLEET_TRUST) * _PRIOR, FLEET_TRUST * _PRIOR)
+
+    def _forget_the_departed(self) -> bool:
+        """Where a faster timescale shows FADED times less of a content, expect it to fall as far again.
+
+        A crowd that has gone, or last week's catalogue, would otherwise be kept for days.
+        """
+        shares = self._last_shares.reshape(-1, OWN, self._last_shares.shape[1])[:, FAST:]
+        lengths = (self.totals + self.theta).reshape(-1, OWN, 1)[:, FAST:]
+        lately = np.minimum.accumulate(shares + 1 / lengths, axis=1)
+        copies, slower, places = (shares > FADED * lately).nonzero()
+        timescales = copies * OWN + FAST + slower
+        slots = self.catalogue.active[places]
+        counts = self.catalogue.counts[slots, timescales] / self.inflation[timescales]
+        left = np.minimum(counts, (lately * lengths)[copies, slower, places] / FADED)
+        self.catalogue.counts[slots, timescales] = left * self.inflation[timescales]
+        departed = np.minimum(np.bincount(timescales, counts - left, len(self.totals)), self.totals)
+        self.totals -= departed
+        return bool(len(places))
+
+    def _shares(self, slots: Indices) -> Floats:
+        """Each timescale's prediction, over (timescale, content): NumPy is slow along a short last axis."""
+        catalogue = self.catalogue
+        counts: Floats = np.divide(catalogue.counts.take(slots, axis=0).T, self.inflation[:, None], order="C")
+        lengths = self.totals + self.theta
+        if self.heard:
+            places = catalogue.places[slots]
+            counts[:OWN, places >= 0] += catalogue.heard[places[places >= 0]]
+            lengths[:OWN] += self.heard
+        discount = np.minimum(counts, 1.0)
+        discount *= self.nu
+        counts -= discount
+        counts /= lengths[:, None]
+        if self.has_fleet and not self.freshness.is_fresh:
+            counts[OWN:] = 0.0
+        return counts
+
+    def _blend(self, shares: Floats, mean_horizon: float = 0.0, x_horizon: float = 0.0) -> Forecast:
+        """Forecast the average over a horizon of so many of the cell's own requests.
+
+        If requests keep coming as forecast, a timescale of N requests relaxes toward the forecast at rate
+        1 / N. Averaging that over an exponential horizon H scales its weight by N / (N + H).
+        """
+        learned = self.blend.weights
+        lengths = self.totals[self._own_twin] + (self.heard + self.theta)
+        weights = (
+            learned + 1e-3 * self.blend.prior
+        ) * lengths  # The mean is defined if nothing slow predicts.
+        for_mean = weights * self._slow / (lengths + mean_horizon)
+        for_x = weights / (lengths + x_horizon)
+        mixes = np.array([for_mean / for_mean.sum(), for_x / for_x.sum(), learned * lengths])
+        return Forecast(*(mixes @ shares))

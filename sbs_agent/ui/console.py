@@ -1,0 +1,164 @@
+"""What the commands share: exit statuses, error messages and the progress bar."""
+
+import io
+import json
+import os
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from itertools import takewhile
+from typing import Annotated, Any
+
+import typer
+
+from sbs_agent import units
+from sbs_agent.errors import InputError, NoAnswerError
+from sbs_agent.ui.log_flags import respelt
+
+Progress = Callable[[int, int], None]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+TimeColumn = Annotated[str | None, typer.Option(help="The name or number of the time column.")]
+ContentColumn = Annotated[str | None, typer.Option(help="The name or number of the content column.")]
+ClientColumn = Annotated[str | None, typer.Option(help="The name or number of the client column.")]
+SizeColumn = Annotated[str | None, typer.Option(help="The name or number of the size column.")]
+
+_REDRAW_SECONDS = 0.1
+_LINE_SECONDS = 10.0
+_exit_statuses: list[int] = []
+
+
+class LogFormat(StrEnum):
+    console = "console"
+    json = "json"
+
+
+def seconds_option(purpose: str) -> Any:
+    """A flag that takes `0.5`, `500ms` or `5m`."""
+
+    def parse(text: str | float) -> float:
+        try:
+            return units.parse_duration("it", str(text))
+        except InputError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return typer.Option(parser=parse, metavar="TIME", help=purpose)
+
+
+def command_group(purpose: str) -> typer.Typer:
+    return typer.Typer(
+        help=purpose,
+        epilog="Every command takes -h for its flags, and --version.",
+        context_settings={"help_option_names": ["-h", "--help"]},
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+
+
+def exit_on(*numbers: int) -> None:
+    """Unwind on these signals, which stops child processes and removes drafts."""
+
+    def leave(number: int, _frame: object) -> None:
+        _exit_statuses.append(128 + number)
+        sys.exit(128 + number)
+
+    for number in numbers:
+        signal.signal(number, leave)
+
+
+def run(app: typer.Typer) -> None:
+    """Exit with 2 and one message for bad input, and with 1 for other failures."""
+    exit_on(signal.SIGTERM, signal.SIGINT)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Ids need not fit the locale.
+    if "--version" in takewhile("--".__ne__, sys.argv[1:]):
+        from importlib.metadata import version
+
+        print(f"sbs-cache {version('sbs-cache')}")
+        return
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            app(respelt(sys.argv[1:]))
+    except (InputError, NoAnswerError) as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+
+
+def printable(text: str) -> str:
+    """Users' text with its control characters spelt out, so that it cannot drive a terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def warn(message: str) -> None:
+    say(f"warning: {message}")
+
+
+def print_result(result: dict[str, Any], as_json: bool, indent: str = "") -> None:
+    """As JSON, or as lines of `name: value`."""
+    if as_json:
+        print_json(result)
+        return
+    for name, value in result.items():
+        if isinstance(value, dict):
+            print(f"{indent}{name}:")
+            print_result(value, False, indent + "  ")
+        else:
+            shown = "; ".join(value) or None if isinstance(value, list) else value
+            print(printable(f"{indent}{name}: {'none' if shown is None else shown}"))
+
+
+def print_json(result: Any) -> None:
+    print(json.dumps(result, allow_nan=False))
+
+
+def print_table(rows: list[list[str]], words_last: bool = False) -> None:
+    """Print aligned columns; the first row is the heading."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    if words_last:
+        widths[-1] = 0
+    for first, *rest in cells:
+        print("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip())
+
+
+@contextmanager
+def progress_bar(label: str, *, pulsing: bool = False) -> Iterator[Progress]:
+    """Yield a function of (done, total) that draws a bar on standard error, or on a pipe writes lines."""
+    from rich import console, progress  # A running agent draws no bar, and need not pay for the import.
+
+    screen = console.Console(stderr=True)
+    # Only a bar that is never advanced gets a thread to redraw it, so that a pool under the others may fork.
+    bar = progress.Progress(
+        console=screen, auto_refresh=pulsing, transient=True, disable=not screen.is_terminal
+    )
+    with bar:
+        task = bar.add_task(label, total=None)
+        next_draw = 0.0
+        next_line = time.monotonic() + _LINE_SECONDS
+
+        def advance(done: int, total: int) -> None:
+            nonlocal next_draw, next_line
+            if _exit_statuses:  # Python drops an exception that lands in a finaliser.
+                sys.exit(_exit_statuses[0])
+            bar.update(task, completed=done, total=total or None)
+            if (now := time.monotonic()) >= next_draw:
+                next_draw = now + _REDRAW_SECONDS
+                bar.refresh()
+                if not screen.is_terminal and now >= next_line:
+                    next_line = now + _LINE_SECONDS
+                    say(f"{label}: {done:,}" + (f" of {total:,}" if total else " so far"))
+
+        yield advance

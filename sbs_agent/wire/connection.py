@@ -1,0 +1,86 @@
+"""One connection to an agent, on which one message at a time waits for its reply."""
+
+import itertools
+import secrets
+from typing import Any
+
+import msgspec
+import zmq
+
+from sbs_agent.control.observations import Query
+from sbs_agent.errors import InputError, NoAnswerError
+from sbs_agent.files import PathLike
+from sbs_agent.wire import codec, endpoints, keys
+from sbs_agent.wire.messages import Check, Message, Status
+
+Reply = dict[str, Any]
+
+
+class Line:
+    """`key` is this side's .key_secret file, and `server_key` the agent's .key file."""
+
+    def __init__(
+        self,
+        endpoint: str,
+        key: PathLike | None,
+        server_key: PathLike | None,
+        context: "zmq.Context[zmq.Socket[bytes]] | None" = None,
+    ) -> None:
+        if (key is None) != (server_key is None):
+            raise InputError("CURVE needs both this client's key and the server key")
+        self.endpoint = endpoints.check(endpoint)
+        self._keys = (*keys.key_pair(key), keys.public_key(server_key)) if key and server_key else None
+        self._sender = secrets.token_hex(8)
+        self._numbers = itertools.count(1)
+        self._context = context or zmq.Context.instance()
+        self.socket = self._connect()
+
+    def encode(self, message: Message) -> bytes:
+        """Numbered if it changes the agent, so that it is applied once however often it is sent."""
+        if isinstance(message, Query | Status | Check):  # Numbered, each poll would take a sender's place.
+            return codec.encode_message(message)
+        return codec.encode_message(message, sender=self._sender, number=next(self._numbers))
+
+    def send(self, data: bytes) -> None:
+        """It waits in the socket until the agent is there."""
+        self.socket.send(data, zmq.DONTWAIT)
+
+    def receive(self) -> Reply:
+        """The reply that has come. A refusal raises `InputError`."""
+        try:
+            reply: Reply = msgspec.msgpack.decode(self.socket.recv(zmq.DONTWAIT), type=Reply)
+            refusal = None if reply.pop("ok") else InputError(reply["message"], reply["code"])
+            del reply["v"], reply["type"]
+        except (msgspec.DecodeError, KeyError):
+            raise NoAnswerError(f"what answers at {self.endpoint} is not an agent") from None
+        if refusal:
+            raise refusal
+        return reply
+
+    def reset(self) -> None:
+        """Give up on a reply. Coming late, it must not pass for that of the next message."""
+        self.socket.close()
+        self.socket = self._connect()
+
+    def silence(self, seconds: float) -> NoAnswerError:
+        return NoAnswerError(
+            f"no answer from {self.endpoint} in {seconds:g} s: is the agent running, with these keys?"
+        )
+
+    def _connect(self) -> "zmq.Socket[bytes]":
+        socket = self._context.socket(zmq.DEALER)
+        socket.linger = 0
+        if self._keys:
+            socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self._keys
+        try:
+            socket.connect(endpoints.prepare(socket, self.endpoint))
+        except zmq.ZMQError as error:
+            socket.close()
+            raise InputError(f"cannot connect to {self.endpoint}: {error.strerror}") from None
+        return socket
+
+
+def check_timeout(seconds: float) -> float:
+    if not 0 < seconds <= 1e6:
+        raise InputError("`timeout` must be above 0 and at most 1,000,000 seconds")
+    return seconds

@@ -1,0 +1,67 @@
+"""The reply that a user gets for an entry: whole, in ranges, or only its head. No I/O."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+from sbs_cell.http import fields, ranges, rules
+from sbs_cell.http.entry import Entry
+from sbs_cell.http.fields import Pairs
+from sbs_cell.http.ranges import Span
+from sbs_cell.http.rules import Request
+
+_OF_THE_BODY = frozenset({"content-encoding", "content-language", "content-md5", "content-type"})
+
+
+@dataclass(slots=True)
+class Outline:
+    """A reply's head, and its body as literal bytes and spans of the entry.
+
+    `parts` is None for all that comes.
+    """
+
+    status: int
+    fields: Pairs
+    parts: list[bytes | Span] | None
+
+    @property
+    def spans(self) -> list[Span]:
+        return [part for part in self.parts or () if not isinstance(part, bytes)]
+
+
+def outline(entry: Entry, request: Request, boundary: str) -> Outline:
+    """`boundary` parts the ranges of a multipart reply."""
+    if rules.not_modified(entry, request):
+        return Outline(304, fields.without(entry.fields, _OF_THE_BODY), [])
+    length = entry.length
+    head = list(entry.fields)
+    if length is None:
+        return Outline(entry.status, head, None if request.method == "GET" else [])
+    if entry.status == 200 and "Accept-Ranges" not in entry.headers:
+        head.append(("Accept-Ranges", "bytes"))
+    specs = rules.wanted_ranges(entry, request)
+    spans = ranges.resolve(specs, length) if specs and len(specs) <= ranges.MAX_RANGES else []
+    if specs and not spans:
+        return Outline(416, [("Content-Range", f"bytes */{length}"), ("Content-Length", "0")], [])
+    status: int = entry.status
+    parts: list[bytes | Span] = [(0, length)] if length else []
+    if len(spans) == 1:
+        status = 206
+        parts = [spans[0]]
+        head = [
+            *fields.without(head, rules.OF_THE_PART),
+            ("Content-Range", ranges.content_range(spans[0], length)),
+        ]
+    elif spans and _can_part(entry, spans):
+        status = 206
+        parts = ranges.multipart(spans, length, entry.headers.get("Content-Type"), boundary)
+        head = fields.without(head, rules.OF_THE_PART | {"content-type"})
+        head.append(("Content-Type", f"multipart/byteranges; boundary={boundary}"))
+    size = sum(len(part) if isinstance(part, bytes) else part[1] - part[0] for part in parts)
+    head.append(("Content-Length", str(size)))
+    return Outline(status, head, parts if request.method == "GET" else [])
+
+
+def _can_part(entry: Entry, spans: list[Span]) -> bool:
+    """A coding would seem to cover the multipart's own text. What cannot be fetched in parts is read once."""
+    in_order = all(before < after for before, after in pairwise(spans))
+    return "Content-Encoding" not in entry.headers and (entry.divisible or in_order)

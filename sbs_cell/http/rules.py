@@ -1,0 +1,336 @@
+"""What HTTP lets a shared cache store and serve. No I/O and no clock. Sections are those of RFC 9111."""
+
+import math
+import re
+from dataclasses import dataclass
+from email.utils import formatdate
+
+from msgspec.structs import replace
+from multidict import CIMultiDict
+
+from sbs_cell.http import fields, ranges
+from sbs_cell.http.entry import Entry, Freshness, digest
+from sbs_cell.http.fields import Directives, Headers, Pairs
+
+SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS", "TRACE"})
+ORIGIN_FAULTS = frozenset({500, 502, 503, 504})  # RFC 5861, section 4.
+CONDITIONS = frozenset({"if-none-match", "if-modified-since"})
+RANGE_FIELDS = frozenset({"range", "if-range"})
+OF_THE_PART = frozenset({"content-digest", "content-md5", "content-range"})  # In a 206, not of the whole.
+HEURISTIC_SHARE = 0.1  # Of the time since the last change (4.2.2), up to a day.
+MOST_HEURISTIC_SECONDS = 86_400
+
+_HEURISTIC_STATUSES = frozenset({200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501})
+_UNDERSTOOD_STATUSES = _HEURISTIC_STATUSES | {302, 303, 307}
+# These answer one request's own ranges, conditions or credentials, and say nothing of the target.
+_NEVER_STORED = frozenset({206, 304, 401, 407, 412, 416, 428, 429, 431, 511})
+_PER_REPLY = frozenset({"age", "content-length"})
+_DESCRIBING_THE_BYTES = _PER_REPLY | {"content-encoding", "content-md5", "content-range", "etag"}
+_CASELESS = frozenset({"accept-charset", "accept-encoding", "accept-language"})
+_SECRET = frozenset({"authorization", "cookie"})
+_STRUCTURED_MEMBER = re.compile(r'[a-z*][a-z0-9_.*-]*(?:=(?:"[^"]*"|[\w*?:/.+=-]+))?(?:;.*)?', re.ASCII)
+_TIMED = ("max-age", "s-maxage", "stale-if-error", "stale-while-revalidate")
+
+Part = tuple[int, int | None]  # A span whose end may be unknown.
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """`target` is the path and query, as the user spelt them."""
+
+    method: str
+    target: str
+    headers: Headers
+
+    @property
+    def directives(self) -> Directives:
+        if "Cache-Control" not in self.headers:
+            return {}
+        return fields.directives(fields.joined(self.headers, "Cache-Control"))
+
+
+@dataclass(frozen=True, slots=True)
+class Response:
+    """The head of an origin's reply, with the times at which it was asked for and came."""
+
+    status: int
+    headers: Headers
+    requested: float
+    received: float
+
+
+def bypasses(request: Request) -> bool:
+    """Whether only the origin can answer: another method, or a condition that is not a cache's (4.3.2)."""
+    headers = request.headers
+    return request.method not in ("GET", "HEAD") or "If-Match" in headers or "If-Unmodified-Since" in headers
+
+
+def shareable(request: Request, headers: Headers) -> bool:
+    """Whether a reply's bytes may go to another user. An authorised one must say `public`."""
+    plain = fields.directives(fields.joined(headers, "Cache-Control"))
+    control = _policy(headers)[0]
+    if any(name in found for found in (plain, control) for name in ("no-store", "private")):
+        return False
+    return "*" not in _vary(headers) and ("Authorization" not in request.headers or "public" in control)
+
+
+def is_personal(request: Request) -> bool:
+    """Whether the request itself may be why its reply is not stored."""
+    return "Authorization" in request.headers or "no-store" in request.directives
+
+
+def storable(request: Request, status: int, headers: Headers) -> bool:
+    """Section 3, and stricter: nothing that sets a cookie."""
+    control, expires = _policy(headers)
+    if status < 200 or status in _NEVER_STORED or "no-store" in request.directives:
+        return False
+    if "Set-Cookie" in headers or not shareable(request, headers):
+        return False
+    if "must-understand" in control and status not in _UNDERSTOOD_STATUSES:
+        return False
+    if expires is not None or "max-age" in control or "s-maxage" in control:
+        return True
+    # With no lifetime and no validator, it could never be used.
+    has_validator = "ETag" in headers or "Last-Modified" in headers
+    return has_validator and (status in _HEURISTIC_STATUSES or "public" in control)
+
+
+def describe(
+    request: Request, response: Response, asked_range: bool, nonce: str
+) -> tuple[Entry, Part | None]:
+    """The entry for a reply, and which of its bytes the reply carries, if that is plain.
+
+    The entry of a 206 describes the whole. `nonce` becomes the version of one that is not divisible.
+    """
+    headers = response.headers
+    status = response.status
+    length = 0 if status == 204 else _content_length(headers)
+    part: Part | None = 0, length
+    ranged = not asked_range and "bytes" in headers.get("Accept-Ranges", "").lower()
+    if status == 206:
+        part, length = ranges.parse_content_range(headers.get("Content-Range")) or (None, None)
+        status = 200
+        ranged = True
+    vary = _vary(headers)
+    variant = _variant(vary, request.headers)
+    validator = strong_validator(headers) if status == 200 else None
+    divisible = bool(validator and ranged and length)
+    identity = [request.target, variant, validator, length, headers.get("Content-Encoding")]
+    secret = "Authorization" in request.headers or any(name in request.headers for name in _SECRET & {*vary})
+    dropped = _PER_REPLY | OF_THE_PART if response.status == 206 else _PER_REPLY
+    entry = Entry(
+        target=request.target,
+        status=status,
+        fields=fields.without(fields.pairs(_dated(response)), dropped),
+        length=length,
+        version=digest(repr(identity) if divisible else nonce, 10),
+        divisible=divisible,
+        vary=vary,
+        variant=variant,
+        selecting=None
+        if secret
+        else [pair for pair in fields.pairs(request.headers) if pair[0].lower() in vary],
+        public="public" in _policy(headers)[0],
+        freshness=_freshness(status, response),
+    )
+    return entry, part
+
+
+def confirms(entry: Entry, request: Request, response: Response) -> bool:
+    """Whether the reply to our conditions says that the entry holds: a 304, or a HEAD's like 200 (4.3.5)."""
+    if request.method != "HEAD" or response.status != 200:
+        return response.status == 304
+    names = ("ETag", "Last-Modified")
+    same = all(entry.headers.get(name) == response.headers.get(name) for name in names)
+    return same and _content_length(response.headers) in (None, entry.length)
+
+
+def freshened(entry: Entry, response: Response) -> Entry | None:
+    """The entry with the fields of a 304 (4.3.4, 3.2), or None if that speaks of another version."""
+    ours = entry.headers.get("ETag")
+    theirs = response.headers.get("ETag")
+    if ours and theirs and not fields.weakly_equal(ours, theirs):
+        return None
+    news = fields.without(fields.pairs(_dated(response)), _DESCRIBING_THE_BYTES)
+    merged = fields.without(entry.fields, frozenset(name.lower() for name, _ in news)) + news
+    headers = CIMultiDict([*merged, *(("Age", age) for age in response.headers.getall("Age", ()))])
+    if _vary(headers) != entry.vary:
+        return None
+    freshness = _freshness(entry.status, Response(304, headers, response.requested, response.received))
+    return replace(entry, fields=merged, public="public" in _policy(headers)[0], freshness=freshness)
+
+
+def invalidated(entry: Entry) -> Entry:
+    return replace(entry, freshness=replace(entry.freshness, always_validate=True))
+
+
+def matches(entry: Entry, request: Request) -> bool:
+    """Whether this is the variant for the request (4.1). An authorised request gets only what is `public`."""
+    if "Authorization" in request.headers and not entry.public:
+        return False
+    return entry.variant == _variant(entry.vary, request.headers)
+
+
+def reusable(entry: Entry, request: Request, now: float) -> bool:
+    """Whether it may be served without asking the origin (4.2, 5.2.1)."""
+    freshness = entry.freshness
+    wishes = request.directives
+    remaining = freshness.remaining(now)
+    if freshness.always_validate or _wants_validation(request):
+        return False
+    if not wishes:
+        return remaining > 0
+    most_age = fields.seconds(wishes.get("max-age"))
+    if most_age is not None and freshness.age(now) >= most_age:
+        return False
+    remaining -= fields.seconds(wishes.get("min-fresh")) or 0
+    if "max-stale" in wishes and not freshness.never_stale:
+        remaining += math.inf if wishes["max-stale"] is None else fields.seconds(wishes["max-stale"]) or 0
+    return remaining > 0
+
+
+def reusable_while_revalidating(entry: Entry, request: Request, now: float) -> bool:
+    """RFC 5861, section 3."""
+    freshness = entry.freshness
+    if freshness.always_validate or freshness.never_stale or request.directives or _wants_validation(request):
+        return False
+    return freshness.remaining(now) + freshness.while_revalidate > 0
+
+
+def reusable_on_error(entry: Entry, request: Request, now: float, disconnected: bool) -> bool:
+    """Within `stale-if-error` (RFC 5861).
+
+    Where none is given, only while the origin is out of reach (4.2.4).
+    """
+    freshness = entry.freshness
+    remaining = freshness.remaining(now)
+    if freshness.always_validate or (freshness.never_stale and remaining <= 0):
+        return False
+    given = freshness.if_error, fields.seconds(request.directives.get("stale-if-error"))
+    if windows := [window for window in given if window is not None]:
+        return remaining + max(windows) > 0
+    return disconnected and not _wants_validation(request) and "max-age" not in request.directives
+
+
+def validators(entry: Entry) -> Pairs:
+    """The conditions that ask the origin whether an entry still holds (4.3.1)."""
+    names = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
+    return [(condition, entry.headers[name]) for name, condition in names.items() if name in entry.headers]
+
+
+def not_modified(entry: Entry, request: Request) -> bool:
+    """Whether the user's own copy is this one (4.3.2)."""
+    if not 200 <= entry.status < 300:
+        return False
+    if "If-None-Match" in request.headers:
+        ours = entry.headers.get("ETag")
+        tags = fields.entity_tags(fields.joined(request.headers, "If-None-Match"))
+        return any(tag == "*" or (ours is not None and fields.weakly_equal(tag, ours)) for tag in tags)
+    if "If-Modified-Since" not in request.headers:
+        return False
+    since = fields.date(fields.joined(request.headers, "If-Modified-Since"))
+    changed = fields.date(entry.headers.get("Last-Modified") or entry.headers.get("Date"))
+    return since is not None and changed is not None and changed <= since
+
+
+def wanted_ranges(entry: Entry, request: Request) -> list[ranges.Spec] | None:
+    """The ranges to serve, or None for the whole (RFC 9110, sections 13.1.5 and 14.2)."""
+    if "Range" not in request.headers or request.method != "GET" or entry.status != 200 or not entry.length:
+        return None
+    condition = request.headers.get("If-Range")
+    if condition is not None and condition not in (_strong_tag(entry.headers), _strong_date(entry.headers)):
+        return None
+    return ranges.parse(request.headers["Range"])
+
+
+def strong_validator(headers: Headers) -> str | None:
+    """What changes whenever a byte does. A weak ETag warns that the date is no better."""
+    return _strong_tag(headers) if "ETag" in headers else _strong_date(headers)
+
+
+def _strong_tag(headers: Headers) -> str | None:
+    tag = headers.get("ETag")
+    return tag if tag and not tag.upper().startswith("W/") else None
+
+
+def _strong_date(headers: Headers) -> str | None:
+    """A file may change twice in the second in which it is sent (RFC 9110, section 8.8.2.2)."""
+    changed = fields.date(headers.get("Last-Modified"))
+    sent = fields.date(headers.get("Date"))
+    return headers["Last-Modified"] if changed is not None and sent is not None and changed < sent else None
+
+
+def _wants_validation(request: Request) -> bool:
+    if "Cache-Control" in request.headers:
+        return "no-cache" in request.directives
+    return "no-cache" in request.headers.get("Pragma", "").lower()
+
+
+def _policy(headers: Headers) -> tuple[Directives, str | None]:
+    """The directives and Expires. A well-formed CDN-Cache-Control stands in for both (RFC 9213)."""
+    targeted = fields.joined(headers, "CDN-Cache-Control")
+    listed = fields.members(targeted)
+    if listed and all(map(_is_targeted_directive, listed)):
+        return fields.directives(", ".join(member.partition(";")[0] for member in reversed(listed))), None
+    expires = fields.joined(headers, "Expires") if "Expires" in headers else None
+    return fields.directives(fields.joined(headers, "Cache-Control")), expires
+
+
+def _is_targeted_directive(member: str) -> bool:
+    name, _, argument = member.partition(";")[0].partition("=")
+    return bool(_STRUCTURED_MEMBER.fullmatch(member)) and (name not in _TIMED or argument.isdigit())
+
+
+def _freshness(status: int, response: Response) -> Freshness:
+    """Sections 4.2.1 to 4.2.3. A lifetime that cannot be read is none."""
+    headers = response.headers
+    received = response.received
+    control, expires = _policy(headers)
+    sent = fields.date(headers.get("Date"))
+    sent = int(received) if sent is None else sent
+    changed = fields.date(headers.get("Last-Modified"))
+    lifetime = 0.0
+    if name := next((name for name in ("s-maxage", "max-age") if name in control), None):
+        lifetime = fields.seconds(control[name]) or 0
+    elif expires is not None:
+        lifetime = max((fields.date(expires) or 0) - sent, 0)
+    elif changed is not None and (status in _HEURISTIC_STATUSES or "public" in control):
+        lifetime = min(HEURISTIC_SHARE * max(sent - changed, 0), MOST_HEURISTIC_SECONDS)
+    stated_age = fields.seconds(fields.joined(headers, "Age").partition(",")[0].strip()) or 0
+    return Freshness(
+        received=received,
+        # A date has whole seconds, so it is compared with the same.
+        initial_age=max(int(received) - sent, stated_age + max(received - response.requested, 0.0)),
+        lifetime=lifetime,
+        always_validate="no-cache" in control,
+        never_stale=any(name in control for name in ("must-revalidate", "proxy-revalidate", "s-maxage")),
+        while_revalidate=fields.seconds(control.get("stale-while-revalidate")) or 0,
+        if_error=fields.seconds(control.get("stale-if-error")),
+    )
+
+
+def _content_length(headers: Headers) -> int | None:
+    length = fields.count(headers.get("Content-Length"))
+    return length if length is not None and length < 2**62 else None
+
+
+def _dated(response: Response) -> Headers:
+    headers = CIMultiDict(response.headers)
+    headers.setdefault("Date", formatdate(response.received, usegmt=True))
+    return headers
+
+
+def _vary(headers: Headers) -> tuple[str, ...]:
+    return tuple(sorted({name.lower() for name in fields.members(fields.joined(headers, "Vary"))}))
+
+
+def _variant(vary: tuple[str, ...], headers: Headers) -> str:
+    """The same for requests that differ only in spaces, lines or, where it means nothing, case."""
+    if not vary:
+        return ""
+    headers = fields.end_to_end(headers)  # Only what reaches the origin can have chosen its reply.
+    values = []
+    for name in vary:
+        value = ",".join(fields.members(fields.joined(headers, name))) if name in headers else None
+        values.append((name, value.lower().replace(" ", "") if value and name in _CASELESS else value))
+    return digest(repr(values), 10)

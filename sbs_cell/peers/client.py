@@ -1,0 +1,274 @@
+"""A cell across the network. However it fails, the caller gets `CellLostError` after a bounded wait."""
+
+import asyncio
+import time
+from collections.abc import Coroutine
+from contextlib import suppress
+from pathlib import Path
+
+import aiohttp
+import msgspec
+from aiohttp import ClientWebSocketResponse, WSMsgType
+from msgspec.structs import replace
+from yarl import URL
+
+from sbs_agent.fleet.file import Site
+from sbs_cell.http import fields
+from sbs_cell.http.rules import Request
+from sbs_cell.monitor import Monitor
+from sbs_cell.peers import protocol
+from sbs_cell.peers.protocol import Call, Result
+from sbs_cell.serving.sending import IDLE_SECONDS
+from sbs_cell.source import Body, CellLostError, Chain, FetchError, Holding, Order, Question, Reply
+from sbs_cell.upstream.origin import client_session
+
+PATIENCE = 2.0  # Seconds that a cell may keep a front waiting on its own account.
+LEAST_RATE = 125_000  # Bytes a second, or 1 Mbit/s. A slower link uses the patience up.
+RETRY_SECONDS = 0.5
+MOST_IDLE = 64  # Connections kept open to one cell.
+
+
+class Links:
+    """What the connections to all of a fleet's cells share."""
+
+    def __init__(self, token: str, trusted: Path | None, monitor: Monitor) -> None:
+        self._session = client_session(trusted, aiohttp.ClientTimeout(), _refuse_redirects)
+        self._token = token
+        self.monitor = monitor
+        self._tasks: set[asyncio.Task[object]] = set()
+
+    async def close(self) -> None:
+        while self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks)
+        await self._session.close()
+
+    async def connect(self, url: URL) -> ClientWebSocketResponse:
+        return await self._session.ws_connect(
+            url.with_path(protocol.ROUTE),
+            headers={protocol.TOKEN_FIELD: self._token},
+            max_msg_size=protocol.MAX_MESSAGE_BYTES,
+            timeout=aiohttp.ClientWSTimeout(ws_close=0.001),  # Closing is how a call is called off.
+        )
+
+    def in_background(self, work: Coroutine[None, None, object]) -> asyncio.Task[object]:
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+
+class RemoteCell:
+    """A `Source`. After a failure it is left out, until a look in the background is answered."""
+
+    def __init__(self, site: Site, links: Links) -> None:
+        self.name = site.name
+        self.offset = site.offset
+        self.reachable = True
+        self.links = links
+        self._url = URL(site.url)
+        self._idle: list[tuple[float, ClientWebSocketResponse]] = []
+
+    async def look(self, request: Request) -> Holding | None:
+        result = await _Exchange(self).call(_about("look", request))
+        holding = result.holding
+        return holding and Holding(result.on_our_clock(holding.entry, time.time()), holding.stripes)
+
+    async def ask(self, request: Request, question: Question, upload: Body | None = None) -> Reply:
+        exchange = _Exchange(self)
+        call = replace(_about("ask", request), question=question, uploads=bool(upload))
+        result = await exchange.call(call, upload)
+        if not (head := result.head):
+            exchange.close()
+            raise self.lost("does not answer as a cell does")
+        return Reply(
+            replace(head, entry=head.entry and result.on_our_clock(head.entry, time.time())), exchange
+        )
+
+    async def read(self, request: Request, order: Order) -> Body:
+        exchange = _Exchange(self)
+        if order.spans:
+            await exchange.call(replace(_about("read", request), order=order))
+            return exchange
+        await exchange.tell(Call("read", target=request.target, order=order))
+        return Chain()
+
+    async def invalidate(self, targets: list[str]) -> None:
+        await _Exchange(self).call(Call("invalidate", targets=targets))
+
+    async def purge(self, target: str, token: str) -> bool:
+        return (await _Exchange(self).call(Call("purge", target=target, token=token))).found
+
+    def idle_socket(self) -> ClientWebSocketResponse | None:
+        """The one used last. Those that the cell is about to close are let go."""
+        while self._idle and time.monotonic() - self._idle[0][0] > IDLE_SECONDS / 2:
+            self.links.in_background(self._idle.pop(0)[1].close())
+        return self._idle.pop()[1] if self._idle else None
+
+    async def new_socket(self) -> ClientWebSocketResponse:
+        try:
+            async with asyncio.timeout(PATIENCE):
+                return await self.links.connect(self._url)
+        except aiohttp.WSServerHandshakeError as error:
+            raise self.lost(
+                "refused the peer token" if error.status == 403 else f"answered {error.status}"
+            ) from None
+        except (aiohttp.ClientError, OSError):
+            raise self.lost("does not answer") from None
+
+    def give_back(self, socket: ClientWebSocketResponse, reusable: bool) -> None:
+        if reusable and len(self._idle) < MOST_IDLE:
+            self._idle.append((time.monotonic(), socket))
+        else:
+            self.links.in_background(socket.close())
+
+    def lost(self, reason: str) -> CellLostError:
+        error = CellLostError(f"the cell {self.name!r} {reason}")
+        while self._idle:
+            self.links.in_background(self._idle.pop()[1].close())
+        if self.reachable:
+            self.reachable = False
+            self.links.monitor.trouble("lost_cells", str(error))
+            self.links.in_background(self._wait_for_return())
+        return error
+
+    async def _wait_for_return(self) -> None:
+        while not self.reachable:
+            await asyncio.sleep(RETRY_SECONDS)
+            with suppress(FetchError):
+                await _Exchange(self).call(Call("look"))
+                self.reachable = True
+
+
+class _Exchange:
+    """One call, and then the `Body` that follows its result."""
+
+    def __init__(self, cell: RemoteCell) -> None:
+        self._cell = cell
+        self._patience = PATIENCE
+        self._socket: ClientWebSocketResponse | None = None
+        self._uploading: asyncio.Task[object] | None = None
+        self._left: int | None = None
+
+    async def call(self, call: Call, upload: Body | None = None) -> Result:
+        cell = self._cell
+        self._socket = cell.idle_socket()
+        # An idle socket may be that of a cell which has since restarted.
+        may_repeat = self._socket is not None and call.method in ("GET", "HEAD") and not upload
+        try:
+            while True:
+                self._socket = self._socket or await cell.new_socket()
+                try:
+                    await self._socket.send_bytes(protocol.encode(call))
+                    if upload:
+                        self._uploading = cell.links.in_background(_upload(self._socket, upload))
+                    result = protocol.decode_result(await self._receive(0))
+                    break
+                except (aiohttp.ClientError, ConnectionError):
+                    self.close()
+                    if not may_repeat:
+                        raise cell.lost("does not answer") from None
+                    may_repeat = False
+        except BaseException as error:
+            self.close()
+            if isinstance(error, msgspec.DecodeError):
+                raise cell.lost("does not answer as a cell does") from None
+            raise
+        self._left = result.length
+        if self._left == 0:
+            self._finish()
+        return result
+
+    async def tell(self, call: Call) -> None:
+        """Send a call that gets no reply, without waiting. Losing one costs the cell only knowledge."""
+        if (socket := self._cell.idle_socket()) is None:
+            self._cell.links.in_background(self._connect_and_tell(call))
+            return
+        await self._send_alone(socket, call)
+
+    async def read(self) -> bytes:
+        if not self._socket:
+            return b""
+        try:
+            data = await self._receive(protocol.MAX_DATA_BYTES if self._left is None else self._left)
+        except (ConnectionError, msgspec.DecodeError):
+            raise self._cell.lost("does not answer") from None
+        if self._left is not None:
+            self._left -= len(data)
+        if not data or self._left == 0:
+            self._finish()
+        return data
+
+    def close(self) -> None:
+        self._release(reusable=False)
+
+    def _finish(self) -> None:
+        self._release(reusable=self._uploading is None)
+
+    def _release(self, reusable: bool) -> None:
+        if self._uploading:
+            self._uploading.cancel()
+        if self._socket:
+            self._cell.give_back(self._socket, reusable)
+            self._socket = None
+
+    async def _connect_and_tell(self, call: Call) -> None:
+        with suppress(FetchError):
+            await self._send_alone(await self._cell.new_socket(), call)
+
+    async def _send_alone(self, socket: ClientWebSocketResponse, call: Call) -> None:
+        self._socket = socket
+        with suppress(aiohttp.ClientError, ConnectionError):
+            await socket.send_bytes(protocol.encode(call))
+            self._finish()
+        self.close()
+
+    async def _receive(self, expected: int) -> bytes:
+        """The next binary message, or nothing at END. A broken link raises `ConnectionError`."""
+        assert self._socket
+        while True:
+            started = time.monotonic()
+            try:
+                message = await self._socket.receive(
+                    self._patience + min(expected, protocol.MAX_DATA_BYTES) / LEAST_RATE
+                )
+            except TimeoutError:
+                raise self._cell.lost("is too slow") from None
+            self._patience -= time.monotonic() - started
+            if message.type is WSMsgType.BINARY:
+                self._earn(len(message.data) / LEAST_RATE)
+                return bytes(message.data)
+            if message.type is not WSMsgType.TEXT:
+                raise ConnectionResetError
+            note = protocol.decode_note(message.data)
+            self._earn(note.waited)
+            note.raise_error()
+            if note.end:
+                return b""
+
+    def _earn(self, seconds: float) -> None:
+        self._patience = min(max(self._patience + seconds, 0.001), PATIENCE)
+
+
+async def _upload(socket: ClientWebSocketResponse, body: Body) -> None:
+    try:
+        while piece := await body.read():
+            await socket.send_bytes(bytes(piece))
+        await socket.send_str(protocol.END)
+    except (aiohttp.ClientError, ConnectionError):
+        await socket.close()
+
+
+async def _refuse_redirects(
+    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    """aiohttp would follow one while it opens a WebSocket, and take the token along."""
+    response = await send(request)
+    if 300 <= response.status < 400:
+        response.close()
+        raise aiohttp.ClientConnectionError("redirected")
+    return response
+
+
+def _about(name: protocol.CallName, request: Request) -> Call:
+    return Call(name, request.method, request.target, fields.pairs(request.headers))

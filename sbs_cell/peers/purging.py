@@ -1,0 +1,43 @@
+"""Removing a target from every cell of a fleet."""
+
+import asyncio
+from collections.abc import Sequence
+
+import msgspec
+
+from sbs_cell.source import FetchError, Source
+
+AT_ONCE = 64
+
+
+class Purged(msgspec.Struct):
+    """The cells that had the target and those that did not, and why each of the rest could not be purged."""
+
+    purged: list[str] = []
+    absent: list[str] = []
+    failed: dict[str, str] = {}
+
+
+async def purge(cells: Sequence[Source], target: str, token: str) -> Purged:
+    """Each cell checks the token itself, so a gateway need not hold it.
+
+    Raises `FetchError` if it is wrong.
+    """
+    result = Purged()
+    turns = asyncio.Semaphore(AT_ONCE)
+
+    async def purge_one(cell: Source) -> None:
+        async with turns:
+            try:
+                (result.purged if await cell.purge(target, token) else result.absent).append(cell.name)
+            except FetchError as error:
+                if error.status == 403 and not (result.purged or result.absent):
+                    raise
+                result.failed[cell.name] = str(error)
+
+    # One at a time until the token has been accepted, so that a stranger cannot set the whole fleet to work.
+    waiting = sorted(cells, key=lambda cell: not cell.reachable)
+    while waiting and not (result.purged or result.absent):
+        await purge_one(waiting.pop(0))
+    await asyncio.gather(*map(purge_one, waiting))
+    return result

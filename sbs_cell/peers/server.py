@@ -1,0 +1,169 @@
+"""A cell's end of the link: it answers the calls of gateways and neighbours."""
+
+import asyncio
+import time
+from collections.abc import Awaitable
+from contextlib import suppress
+from typing import TypeVar
+
+import msgspec
+from aiohttp import WSMsgType, web
+
+from sbs_cell.cell import Cell, is_token
+from sbs_cell.http.targets import is_target
+from sbs_cell.peers import protocol
+from sbs_cell.peers.protocol import Call, Note, Result
+from sbs_cell.placement.disk import CHUNK_BYTES
+from sbs_cell.serving.sending import IDLE_SECONDS, RateMeter
+from sbs_cell.source import Body, Chain, FetchError, Order, Question
+
+T = TypeVar("T")
+
+
+class Routes:
+    def __init__(self, cell: Cell, peer_token: str, meter: RateMeter) -> None:
+        self._cell = cell
+        self._token = peer_token
+        self._meter = meter
+        self._open: set[asyncio.Transport] = set()
+
+    def close(self) -> None:
+        """Fronts go on with other cells."""
+        for transport in self._open:
+            transport.abort()
+
+    async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
+        """Raises `FetchError` for a link that is refused."""
+        if not is_token(http.headers.get(protocol.TOKEN_FIELD, ""), self._token):
+            raise FetchError("this route needs the fleet's peer token", 403)
+        socket = web.WebSocketResponse(compress=False, max_msg_size=protocol.MAX_MESSAGE_BYTES)
+        if not socket.can_prepare(http):
+            raise FetchError("this route is a WebSocket", 400)
+        if not (transport := http.transport):
+            raise ConnectionResetError
+        await socket.prepare(http)
+        line = _Line(socket, self._meter)
+        self._open.add(transport)
+        try:
+            with suppress(ConnectionError, TimeoutError, msgspec.DecodeError):
+                while (message := await socket.receive(IDLE_SECONDS)).type is WSMsgType.BINARY:
+                    await self._answer(protocol.decode_call(message.data), line)
+        finally:
+            self._open.discard(transport)
+            line.close()
+            transport.abort()
+        return socket
+
+    async def _answer(self, call: Call, line: "_Line") -> None:
+        if call.order and not call.order.spans:
+            if _is_sound(call, call.order):
+                await self._cell.read(call.request, call.order)
+            return
+        body: Body = Chain()
+        try:
+            result, body = await line.wait_for(self._dispatch(call, line))
+            await line.send(protocol.encode(result))
+            while piece := await line.wait_for(body.read()):
+                for start in range(0, len(piece), protocol.MAX_DATA_BYTES):
+                    await line.send(memoryview(piece)[start : start + protocol.MAX_DATA_BYTES])
+            if result.length is None:
+                await line.socket.send_str(protocol.END)
+        except FetchError as error:
+            await line.socket.send_str(Note.of(error).text)
+        finally:
+            body.close()
+
+    async def _dispatch(self, call: Call, line: "_Line") -> tuple[Result, Body]:
+        cell = self._cell
+        if not is_target(call.target):
+            raise FetchError("the call's target is not a path", 400)
+        if call.name == "look":
+            holding = await cell.look(call.request)
+            return Result(time.time(), holding=holding), Chain()
+        if call.name == "ask":
+            upload = _Uploaded(line.socket) if call.uploads else None
+            reply = await cell.ask(call.request, call.question or Question(), upload)
+            head = reply.head
+            length = head.end - head.start if head.entry and head.end is not None else None
+            return Result(time.time(), length, head=head), reply.body
+        if call.name == "read":
+            if not call.order or not _is_sound(call, call.order):
+                raise FetchError("the order is not for spans of its own chunk and target", 400)
+            body = await cell.read(call.request, call.order)
+            return Result(time.time(), sum(end - start for start, end in call.order.spans)), body
+        if call.name == "invalidate":
+            await cell.invalidate(call.targets)
+            return Result(time.time()), Chain()
+        found = await cell.purge(call.target, call.token)
+        return Result(time.time(), found=found), Chain()
+
+
+class _Line:
+    """One link. Twice a second it tells the front how long the cell has had to wait, if at all."""
+
+    def __init__(self, socket: web.WebSocketResponse, meter: RateMeter) -> None:
+        self.socket = socket
+        self._meter = meter
+        self._waited = 0.0
+        self._waiting_since: float | None = None
+        self._beating: asyncio.Task[None] | None = None
+
+    def close(self) -> None:
+        if self._beating:
+            self._beating.cancel()
+
+    async def send(self, data: bytes | memoryview) -> None:
+        since = time.monotonic()
+        async with asyncio.timeout(IDLE_SECONDS):
+            await self.socket.send_bytes(data)  # type: ignore[arg-type]  # It takes views, as its check says.
+        self._meter.note(len(data), time.monotonic() - since)
+
+    async def wait_for(self, work: Awaitable[T]) -> T:
+        self._beating = self._beating or asyncio.create_task(self._beat())
+        self._waiting_since = time.monotonic()
+        try:
+            return await work
+        finally:
+            self._waited += time.monotonic() - self._waiting_since
+            self._waiting_since = None
+
+    async def _beat(self) -> None:
+        """It ends when the line falls quiet. A beat that comes after its call's end does no harm."""
+        with suppress(ConnectionError):
+            while self._waited or self._waiting_since is not None:
+                await asyncio.sleep(protocol.BEAT_SECONDS)
+                waited = self._waited
+                self._waited = 0.0
+                if self._waiting_since is not None:
+                    waited += time.monotonic() - self._waiting_since
+                    self._waiting_since = time.monotonic()
+                if waited > protocol.BEAT_SECONDS / 10:
+                    await self.socket.send_str(Note(waited).text)
+        self._beating = None
+
+
+class _Uploaded:
+    """A user's request body, as a `Body`."""
+
+    def __init__(self, socket: web.WebSocketResponse) -> None:
+        self._socket = socket
+
+    async def read(self) -> bytes:
+        message = await self._socket.receive(IDLE_SECONDS)
+        if message.type is WSMsgType.BINARY:
+            return bytes(message.data)
+        if message.data != protocol.END:
+            raise ConnectionResetError("the request's body stopped")
+        return b""
+
+    def close(self) -> None:
+        """The front closes a link that carried one."""
+
+
+def _is_sound(call: Call, order: Order) -> bool:
+    """The spans must lie in their chunk, and be of the target that would be fetched."""
+    low = order.chunk * CHUNK_BYTES
+    high = min(low + CHUNK_BYTES, order.entry.length or 0)
+    inside = 0 <= low < high and all(low <= start < end <= high for start, end in order.spans)
+    named = order.entry.target == call.target and is_target(call.target) and call.method == "GET"
+    return inside and named and 0 <= order.missed <= order.count <= 1

@@ -1,0 +1,346 @@
+"""Which stripes a cell keeps, fetches and overwrites. It does no I/O, and the emulator runs it too.
+
+The controller answers in fractions of contents. A `Disk` turns those into stripes, and its stripes back into
+the fractions of the next report.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbs_agent import Amounts, Decision, Requests, Storage
+from sbs_agent.ids import ContentId
+from sbs_cell.placement.stripes import (
+    CHUNK_BYTES,
+    MAX_STRIPES,
+    SMALL_BYTES,
+    Cut,
+    assign,
+    distance,
+    nearest,
+    turn_of,
+)
+
+__all__ = ["CHUNK_BYTES", "MAX_STRIPES", "SMALL_BYTES", "Cut", "Disk", "assign", "nearest", "turn_of"]
+
+MOST_CONTENTS = 1_000_000  # Each takes two files, and memory.
+# The contents that a partial report or an interval's requests name: all that a controller tracks by default.
+MOST_REPORTED = 250_000
+# The requests over which a neighbour's copy is remembered. Users differ in the cells that they reach:
+# on a dense layout one request gained 0.3 points of offload, and four 0.5.
+SHARED_MEMORY = 4
+STEP = 200  # Contents: about the time of a hit.
+_ROUNDING = 1e-6  # Of a stripe: fractions come back from the controller a few bits off.
+
+
+@dataclass(slots=True)
+class _Holding:
+    cut: Cut
+    last_heard: int
+    stripes: int = 0
+    shared: tuple[int, ...] = ()  # What other cells held at the last request, at both of the last two, ...
+
+
+@dataclass(slots=True)
+class _Heard:
+    size: int
+    count: float = 0.0
+    missed: float = 0.0
+
+
+class Disk:
+    """What one cell holds, in `capacity` bytes and `most_contents` contents.
+
+    Nothing is deleted until its space is needed. What a decision discards and what misses have brought
+    since are the *window*: they serve as any other stripes, and are overwritten least recently requested
+    first. Of one content, the stripes that neighbours also hold go first, then the farthest from `offset`.
+    """
+
+    def __init__(self, capacity: float, offset: float, most_contents: int = MOST_CONTENTS) -> None:
+        self.capacity = capacity
+        self.offset = offset
+        self.used = 0
+        self._most_contents = most_contents
+        self._requests = 0
+        # Both run from the least recently requested. The window counts each content's overwritable stripes.
+        self._held: OrderedDict[ContentId, _Holding] = OrderedDict()
+        self._window: OrderedDict[ContentId, int] = OrderedDict()
+        # Since the last report.
+        self._heard: dict[ContentId, _Heard] = {}
+        self._arrived: dict[ContentId, int] = {}  # How many stripes misses brought.
+        self._changed: dict[ContentId, None] | None = None  # None while the next report must be full.
+
+    def stripes(self, content: ContentId) -> int:
+        holding = self._held.get(content)
+        return holding.stripes if holding else 0
+
+    def hear(self, content: ContentId, cut: Cut, count: float, missed: float, shared: int = 0) -> None:
+        """Note a request in range for the share `count` of a content, of which no cell held `missed`.
+
+        `shared` is the stripes that other cells in range held.
+        """
+        if cut.count == 1 and shared:
+            # A copy here adds nothing. Counting the request would draw one into every cell in range.
+            return
+        self._requests += 1
+        if holding := self._held.get(content):
+            holding.last_heard = self._requests
+            holding.shared = _still_shared(holding.shared, shared & holding.stripes)
+            self._held.move_to_end(content)
+            if content in self._window:
+                self._window.move_to_end(content)
+        heard = self._heard.get(content)
+        if heard is None:
+            if len(self._heard) >= MOST_REPORTED:
+                return
+            heard = self._heard[content] = _Heard(cut.size)
+        heard.size = cut.size
+        heard.count += count
+        heard.missed += missed
+
+    def keep(self, content: ContentId, cut: Cut, stripes: int, prefetched: bool = False) -> list[ContentId]:
+        """Take as many of these stripes as can be given room, and return the other contents that lost some.
+
+        The content itself loses none, unless it was held with another cut. Prefetched stripes stay until a
+        decision discards them. Any others join the window.
+        """
+        holding = self._held.get(content)
+        if holding and holding.cut is not cut and holding.cut != cut:
+            self.drop(content)
+            holding = None
+        held = holding.stripes if holding else 0
+        new = stripes & cut.full & ~held
+        if not new or min(cut.stripe, cut.size) > self.capacity or self._most_contents < 1:
+            return []
+        new, losers = self._make_room(cut, new, content)
+        if not new:
+            return losers
+        if holding is None:
+            if len(self._held) >= self._most_contents:
+                losers = list(dict.fromkeys([*losers, self._drop_oldest()]))
+            holding = self._held[content] = _Holding(cut, self._requests)
+        self.used += cut.bytes_in(new)
+        holding.stripes = held | new
+        self._note_change(content)
+        if not prefetched:
+            count = new.bit_count()
+            self._window[content] = self._window.pop(content, 0) + count
+            self._arrived[content] = self._arrived.get(content, 0) + count
+        return losers
+
+    def drop(self, content: ContentId, stripes: int = -1) -> None:
+        """Forget stripes that are spoilt, purged or changed; by default all."""
+        holding = self._held.get(content)
+        if holding and (lost := holding.stripes & stripes):
+            self._lose(content, holding, lost, holding.cut.bytes_in(lost))
+
+    def report(self) -> tuple[Storage, Requests]:
+        """The storage and the requests for the next tick. Only the first report lists all that is held."""
+        partial = self._changed is not None
+        ids = list(self._held if self._changed is None else self._changed)
+        holdings = [self._held.get(content) for content in ids]
+        storage = Storage(
+            self.capacity,
+            ids,
+            held=[holding.cut.share_in(holding.stripes) if holding else 0.0 for holding in holdings],
+            sizes=[holding.cut.size if holding else None for holding in holdings],
+            partial=partial,
+            whole_up_to=SMALL_BYTES,
+        )
+        requests = Requests(
+            list(self._heard),
+            counts=[heard.count for heard in self._heard.values()],
+            sizes=[heard.size for heard in self._heard.values()],
+            missed=[heard.missed for heard in self._heard.values()],
+        )
+        self._heard = {}
+        self._arrived = {}
+        self._changed = {}
+        return storage, requests
+
+    def report_all_next(self) -> None:
+        """The controller may have missed a report, so make the next one full."""
+        self._changed = None
+
+    def obey(
+        self, decision: Decision, cut_of: Callable[[ContentId], Cut | None]
+    ) -> list[tuple[ContentId, int]]:
+        """Make the discards overwritable, and return the stripes to prefetch, best first.
+
+        The caller fetches them and hands them to `keep`. `cut_of` gives None for what it cannot fetch.
+        """
+        for _ in self.discard(decision.discard):
+            pass
+        return self.prefetches(decision.prefetch, cut_of)
+
+    def discard(self, amounts: Amounts) -> Iterator[None]:
+        """The first half of `obey`, in short steps between which the disk may be used."""
+        counts: dict[ContentId, int] = {}
+        yield from self._whole_stripes(amounts, counts)
+        contents = list(counts)
+        ages = list[int]()
+        for start in range(0, len(contents), STEP):
+            holdings = map(self._held.get, contents[start : start + STEP])
+            ages += [holding.last_heard if holding else 0 for holding in holdings]
+            yield
+        by_age = np.argsort(ages, kind="stable")
+        window = OrderedDict[ContentId, int]()
+        for start in range(0, len(contents), STEP):
+            chosen = map(contents.__getitem__, by_age[start : start + STEP].tolist())
+            window.update((content, counts[content]) for content in chosen if counts[content])
+            yield
+        old, self._window = self._window, window
+        self._catch_up()
+        while len(old) > STEP:  # Freeing a large one at once would stall hits.
+            yield
+            for _ in range(STEP):
+                old.popitem()
+
+    def _catch_up(self) -> None:
+        """Bring a new window up to date with what its decision has not seen."""
+        window = self._window
+        held = self._held
+        for content in list(window) if self._changed is None else self._changed:
+            if content in window:
+                self._shrink_window(content, max(window[content] - self.stripes(content).bit_count(), 0))
+        recent = [content for content in {**self._heard, **self._arrived} if content in held]
+        for content in sorted(recent, key=lambda content: held[content].last_heard):
+            if count := window.pop(content, 0) + self._arrived.get(content, 0):
+                window[content] = min(count, held[content].stripes.bit_count())
+
+    def _whole_stripes(self, discard: Amounts, counts: dict[ContentId, int]) -> Iterator[None]:
+        """Round discards to stripes by largest remainder, which keeps their sum.
+
+        Rounded one by one, contents of one stripe could be all kept, leaving no window, or all given up.
+        """
+        remainders = []
+        owed = 0.0
+        for done, (content, fraction) in enumerate(zip(discard.ids, discard.fractions, strict=True), 1):
+            if done % STEP == 0:
+                yield
+            if (holding := self._held.get(content)) is None:
+                continue
+            cut = holding.cut
+            if fraction >= cut.share_in(holding.stripes) - _ROUNDING / cut.count:
+                counts[content] = holding.stripes.bit_count()
+                continue
+            whole, remainder = divmod(fraction * cut.size / cut.stripe, 1)
+            counts[content] = int(whole)
+            remainders.append((remainder, content, cut.stripe))
+            owed += remainder * cut.stripe
+        remainders.sort(key=lambda entry: -entry[0])
+        for _, content, stripe in remainders:
+            if owed < stripe / 2:
+                break
+            counts[content] += 1
+            owed -= stripe
+
+    def prefetches(
+        self, prefetch: Amounts, cut_of: Callable[[ContentId], Cut | None]
+    ) -> list[tuple[ContentId, int]]:
+        """The second half of `obey`."""
+        wishes = []
+        budget = 0.0
+        for content, fraction in zip(prefetch.ids, prefetch.fractions, strict=True):
+            if cut := cut_of(content):
+                level = cut.share_in(self.stripes(content)) + fraction
+                wishes.append((level, content, cut, fraction * cut.size / cut.stripe))
+                budget += (fraction + _ROUNDING / cut.count) * cut.size
+        wishes.sort(key=lambda wish: -wish[0])  # A more popular content is never held less.
+        chosen = []
+        for level, content, cut, amount in wishes:
+            if cut.count == 1:
+                # All or nothing: it falls to the cells whose share of the circle covers it.
+                stripes = int(distance(cut.turn, self.offset) <= level / 2) & ~self.stripes(content)
+            else:
+                stripes = cut.nearest_stripes(self.offset, ~self.stripes(content), int(amount + 1 / 2))
+            if stripes := self._fitting(cut, stripes, budget):
+                chosen.append((content, stripes))
+                budget -= cut.bytes_in(stripes)
+        return chosen
+
+    def _fitting(self, cut: Cut, stripes: int, room: float) -> int:
+        """The nearest of these stripes that fit in so many bytes."""
+        if cut.bytes_in(stripes) <= room:
+            return stripes
+        return cut.nearest_stripes(self.offset, stripes, int(room // cut.stripe))
+
+    def _make_room(self, cut: Cut, stripes: int, content: ContentId) -> tuple[int, list[ContentId]]:
+        """Overwrite other contents' part of the window. Return the stripes that now fit, and the losers."""
+        room = self.capacity - self.used
+        needed = cut.bytes_in(stripes)
+        victims = []
+        for victim, count in self._window.items():
+            if room >= needed:
+                break
+            if victim != content:
+                holding = self._held[victim]
+                lost, freed = self._to_overwrite(holding, count, needed - room)
+                room += freed
+                victims.append((victim, holding, lost, freed))
+        if room < needed and not (stripes := self._fitting(cut, stripes, room)):
+            return 0, []  # The window is not emptied for a stripe that it cannot hold.
+        losers = []
+        for victim, holding, lost, freed in victims:
+            self._lose(victim, holding, lost, freed)
+            losers.append(victim)
+        return stripes, losers
+
+    def _to_overwrite(self, holding: _Holding, most: int, needed: float) -> tuple[int, int]:
+        """The fewest stripes that free `needed` bytes, and no more than `most`; and their bytes."""
+        cut = holding.cut
+        count = min(int(-(-needed // cut.stripe)), most)
+        if count >= holding.stripes.bit_count():
+            return holding.stripes, cut.bytes_in(holding.stripes)
+        lost = self._least_useful(holding, count)
+        freed = cut.bytes_in(lost)
+        if count < most and freed < needed:  # The short last stripe is among them.
+            lost = self._least_useful(holding, count + 1)
+            freed = cut.bytes_in(lost)
+        return lost, freed
+
+    def _least_useful(self, holding: _Holding, count: int) -> int:
+        """So many stripes: those that neighbours have held for longest, and of equals the farthest."""
+        chosen = 0
+        for shared in (*reversed(holding.shared), holding.stripes):
+            candidates = holding.stripes & shared & ~chosen
+            spared = candidates.bit_count() - (count - chosen.bit_count())
+            chosen |= candidates & ~holding.cut.nearest_stripes(self.offset, candidates, spared)
+            if spared >= 0:
+                break
+        return chosen
+
+    def _drop_oldest(self) -> ContentId:
+        """The controller counts only bytes, so recency alone decides when there are too many contents."""
+        oldest = next(iter(self._held))
+        self.drop(oldest)
+        return oldest
+
+    def _shrink_window(self, content: ContentId, count: int) -> None:
+        if self._window.get(content, 0) > count:
+            self._window[content] -= count
+        else:
+            self._window.pop(content, None)
+
+    def _lose(self, content: ContentId, holding: _Holding, stripes: int, size: int) -> None:
+        self.used -= size
+        holding.stripes &= ~stripes
+        if holding.stripes:
+            self._shrink_window(content, stripes.bit_count())
+        else:
+            del self._held[content]
+            self._window.pop(content, None)
+            self._arrived.pop(content, None)
+        self._note_change(content)
+
+    def _note_change(self, content: ContentId) -> None:
+        if self._changed is not None:
+            self._changed[content] = None
+            if len(self._changed) > MOST_REPORTED:
+                self.report_all_next()
+
+
+def _still_shared(before: tuple[int, ...], now: int) -> tuple[int, ...]:
+    return (now, *[now & earlier for earlier in before[: SHARED_MEMORY - 1]]) if now else ()

@@ -1,0 +1,219 @@
+"""One reply's body, gathered chunk by chunk from the stripes of the cells in range."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from functools import reduce
+from operator import or_
+
+from sbs_cell.http.entry import Entry, by_chunk
+from sbs_cell.http.ranges import Span
+from sbs_cell.placement.disk import assign
+from sbs_cell.serving.cells_in_range import Reach
+from sbs_cell.source import (
+    Body,
+    CellLostError,
+    ChangedError,
+    FetchError,
+    Order,
+    OriginError,
+    Piece,
+    Reply,
+    Source,
+    UnreachableError,
+)
+
+MOST_RETRIES = 2  # Failures in a row that bring no byte, beside one for each cell.
+PAUSE_SECONDS = 0.25
+
+
+class Cursor:
+    """Reads exact amounts from a body whose next byte is that at `position`."""
+
+    def __init__(self, body: Body, position: int = 0) -> None:
+        self.body = body
+        self.position = position
+        self._left: Piece = b""
+
+    async def take(self, most: int) -> Piece:
+        piece = self._left or await self.body.read()
+        if not piece:
+            raise FetchError("a part of the reply ended early")
+        self._left = b""
+        if len(piece) > most:
+            piece, self._left = memoryview(piece)[:most], memoryview(piece)[most:]
+        self.position += len(piece)
+        return piece
+
+
+def first_gap(reach: Reach, entry: Entry, spans: Sequence[Span]) -> int | None:
+    """How many chunks of these spans can be sent before one that the cells do not hold. None if all can."""
+    parts = (part for span in spans for part in by_chunk(span))
+    for count, (chunk, span) in enumerate(parts):
+        if entry.stripes(chunk, span) & ~reduce(or_, reach.held(entry, chunk), 0):
+            return count
+    return None
+
+
+class Gathering:
+    """A `Body` of literal `parts` and spans of one version.
+
+    `lead` is a reply that already brings some bytes.
+    """
+
+    def __init__(self, reach: Reach, entry: Entry, parts: Sequence[bytes | Span], lead: Reply | None) -> None:
+        self._reach = reach
+        self._entry = entry
+        self._lead = Cursor(lead.body, lead.head.start) if lead else None
+        self._lead_end = (lead.head.end or 0) if lead else 0
+        self._open: dict[Source, Cursor] = {}
+        self._cut_off: set[Source] = set()  # From the origin. They still send what they hold.
+        self._current: Source | None = None
+        self._opens_with_text = len(parts) > 1
+        self._begun = False
+        self._pieces = self._all_pieces(parts)
+
+    async def start(self) -> list[Piece]:
+        """The pieces up to the first of the object's own. Once they are here, its version is certain."""
+        pieces: list[Piece] = []
+        while len(pieces) <= self._opens_with_text and (piece := await self.read()):
+            pieces.append(piece)
+        self._begun = True
+        return pieces
+
+    async def read(self) -> Piece:
+        return await anext(self._pieces, b"")
+
+    def close(self) -> None:
+        self._drop_lead()
+        self._close_parts()
+
+    async def _all_pieces(self, parts: Sequence[bytes | Span]) -> AsyncIterator[Piece]:
+        started = False
+        for part in parts:
+            if isinstance(part, bytes):
+                yield part
+                continue
+            for chunk, span in by_chunk(part):
+                if started and not self._lead_to(*span) and first_gap(self._reach, self._entry, [span]) == 0:
+                    await self._reach.look()  # Other users may have brought it since the reply began.
+                started = True
+                async for piece in self._chunk_pieces(chunk, *span):
+                    yield piece
+
+    async def _chunk_pieces(self, chunk: int, start: int, end: int) -> AsyncIterator[Piece]:
+        """After a failure, what is left of the span is shared out anew."""
+        retries = MOST_RETRIES + len(self._reach.cells)
+        failed = False
+        while start < end:
+            try:
+                for cursor, length, cell in await self._plan(chunk, start, end, tell=not failed):
+                    self._current = cell
+                    stop = start + length
+                    while cursor is self._lead and cursor.position < start:
+                        await cursor.take(start - cursor.position)
+                    while start < stop:
+                        piece = await cursor.take(stop - start)
+                        start += len(piece)
+                        retries = max(retries, MOST_RETRIES)
+                        yield piece
+            except FetchError as error:
+                retries = retries - 1
+                failed = True
+                if retries < 0 or isinstance(error, ChangedError) or error.status != 502:
+                    raise
+                await self._recover(error)
+            self._close_parts()
+
+    async def _plan(
+        self, chunk: int, start: int, end: int, tell: bool
+    ) -> list[tuple[Cursor, int, Source | None]]:
+        """Give every cell its order, and return whom to read from and how much, in turn."""
+        entry = self._entry
+        cells = self._reach.cells
+        cut = entry.cut(chunk)
+        held = self._reach.held(entry, chunk)
+        anywhere = reduce(or_, held, 0)
+        led = self._lead_to(start, end) or start
+        rest = entry.stripes(chunk, (led, end)) if led < end else 0
+        shares = self._share_out(chunk, rest, held)
+        count = (end - start) / cut.size if tell else 0.0
+        missed = min(cut.share_in(entry.stripes(chunk, (start, end)) & ~anywhere), count)
+        orders = {}
+        for index, cell in enumerate(cells):
+            spans = entry.spans(chunk, shares[index], (led, end))
+            if spans or tell:
+                others = reduce(or_, held[:index] + held[index + 1 :], 0)
+                orders[cell] = Order(entry, chunk, spans, count, missed, others)
+        await self._send(orders)
+        turns = sorted((span, index) for index, order in enumerate(orders.values()) for span in order.spans)
+        senders = list(orders)
+        plan: list[tuple[Cursor, int, Source | None]] = []
+        if self._lead and led > start:
+            plan.append((self._lead, led - start, None))
+        return plan + [
+            (self._open[senders[index]], high - low, senders[index]) for (low, high), index in turns
+        ]
+
+    def _share_out(self, chunk: int, wanted: int, held: list[int]) -> list[int]:
+        cells = self._reach.cells
+        cut = self._entry.cut(chunk)
+        if len(cells) == 1:
+            return [wanted]
+        shares = assign(cut, wanted, [cell.offset for cell in cells], held)
+        able = [index for index, cell in enumerate(cells) if cell not in self._cut_off]
+        if able and len(able) < len(cells):
+            lacking = wanted & ~reduce(or_, held)
+            shares = [share & ~lacking for share in shares]
+            moved = assign(cut, lacking, [cells[index].offset for index in able], [0] * len(able))
+            for index, stripes in zip(able, moved, strict=True):
+                shares[index] |= stripes
+        return shares
+
+    async def _send(self, orders: dict[Source, Order]) -> None:
+        """All at once, so that every version is confirmed before a byte of the chunk goes out."""
+        senders = []
+        for cell, order in orders.items():
+            if order.spans:
+                senders.append(cell)
+            else:
+                await cell.read(self._reach.request, order)
+        if len(senders) == 1:
+            outcomes = [await self._order(senders[0], orders[senders[0]])]
+        else:
+            outcomes = await asyncio.gather(*(self._order(cell, orders[cell]) for cell in senders))
+        for cell, failure in zip(senders, outcomes, strict=True):
+            if failure:
+                self._current = cell
+                raise failure
+
+    async def _order(self, cell: Source, order: Order) -> FetchError | None:
+        try:
+            self._open[cell] = Cursor(await cell.read(self._reach.request, order))
+        except FetchError as error:
+            return error
+        return None
+
+    async def _recover(self, error: FetchError) -> None:
+        if self._current is None:
+            self._drop_lead()
+        elif isinstance(error, CellLostError):
+            await self._reach.lose(self._current)
+        elif isinstance(error, UnreachableError):
+            self._cut_off.add(self._current)
+        if isinstance(error, OriginError) and self._begun:  # It is too late to tell the user to try again.
+            await asyncio.sleep(PAUSE_SECONDS)
+
+    def _lead_to(self, start: int, end: int) -> int | None:
+        """How far into a span the lead goes, if it has its start."""
+        if self._lead and self._lead.position <= start < self._lead_end:
+            return min(self._lead_end, end)
+        return None
+
+    def _drop_lead(self) -> None:
+        if self._lead:
+            self._lead.body.close()
+            self._lead = None
+
+    def _close_parts(self) -> None:
+        while self._open:
+            self._open.popitem()[1].body.close()

@@ -1,0 +1,95 @@
+"""Finishing a reply whose source failed half way, from a new reply to the same request."""
+
+import hashlib
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from sbs_cell.http import fields
+from sbs_cell.http.fields import Pairs
+from sbs_cell.source import Body, Chain, ChangedError, FetchError, Piece
+
+MOST_MENDS = 2
+# Cookies and nonces are tied to the page that they came with.
+_IDENTIFYING = frozenset(
+    {"content-encoding", "content-range", "content-security-policy", "etag", "last-modified", "set-cookie"}
+)
+
+
+@dataclass(slots=True)
+class Answer:
+    """A reply for a user. `versioned` says that its validators change whenever a byte of it does."""
+
+    status: int
+    fields: Pairs
+    body: Body
+    versioned: bool = False
+
+    @property
+    def length(self) -> int | None:
+        stated = (value for name, value in reversed(self.fields) if name.lower() == "content-length")
+        return fields.count(next(stated, None))
+
+    @property
+    def identity(self) -> tuple[int, Pairs]:
+        named = ((name.lower(), value) for name, value in self.fields)
+        return self.status, sorted(pair for pair in named if pair[0] in _IDENTIFYING)
+
+
+class Mending:
+    """A `Body` that goes on with a new answer only if that starts with the very bytes already sent.
+
+    So a reply is always one version, whole. If the object has changed, it is cut, which a user can tell.
+    """
+
+    def __init__(self, answer: Answer, again: Callable[[], Awaitable[Answer]]) -> None:
+        self._first = answer
+        self._body = answer.body
+        self._again = again
+        self._sent = 0
+        self._mends = 0
+        self._digest = None if answer.versioned else hashlib.sha256()
+        self._undigested: Piece = b""  # A reply of one piece is never hashed.
+
+    async def read(self) -> Piece:
+        while True:
+            try:
+                piece = await self._body.read()
+                break
+            except FetchError:
+                self._body.close()
+                self._mends += 1
+                if self._mends > MOST_MENDS:
+                    raise
+                await self._resume()
+        if piece and self._digest:
+            self._digest.update(self._undigested)
+            self._undigested = piece
+        self._sent += len(piece)
+        length = self._first.length if self._mends and piece else None
+        if length is not None and self._sent >= length and (self._sent > length or await self._body.read()):
+            raise ChangedError("the object grew while it was being sent")
+        return piece
+
+    def close(self) -> None:
+        self._body.close()
+
+    async def _resume(self) -> None:
+        answer = await self._again()
+        self._body = answer.body
+        lengths = {answer.length, self._first.length} - {None}
+        if answer.identity != self._first.identity or len(lengths) > 1:
+            raise ChangedError("the object changed while it was being sent")
+        digest = hashlib.sha256()
+        skipped = 0
+        piece = memoryview(b"")
+        while skipped < self._sent and (piece := memoryview(await answer.body.read())):
+            known = piece[: self._sent - skipped]
+            piece = piece[self._sent - skipped :]
+            digest.update(known)
+            skipped += len(known)
+        if self._digest:
+            self._digest.update(self._undigested)
+            self._undigested = b""
+        if skipped < self._sent or (self._digest and self._digest.digest() != digest.digest()):
+            raise ChangedError("the object changed while it was being sent")
+        self._body = Chain([piece, answer.body] if piece else [answer.body])

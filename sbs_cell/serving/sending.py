@@ -1,0 +1,118 @@
+"""Moving bodies to and from a client of the server, within the limit on idle time."""
+
+import asyncio
+import struct
+import time
+from contextlib import suppress
+from socket import SO_LINGER, SOL_SOCKET
+
+from aiohttp import HttpVersion11, web
+from aiohttp.http import HttpProcessingError
+
+from sbs_cell.http.fields import Pairs
+from sbs_cell.source import Piece
+
+IDLE_SECONDS = 60.0  # Between requests, for a request's head, and for a client that neither sends nor reads.
+MOST_WRITTEN = 2**20  # Bytes at a time, each within IDLE_SECONDS.
+MOST_JOINED = 2**16  # A whole body up to this is copied, so as to go out with its head in one call.
+
+
+class RateMeter:
+    """How fast clients take bytes, lately against usually.
+
+    Only a write that had to wait measures the link.
+    """
+
+    LEAST_WAIT = 0.005  # Seconds. A shorter one is a turn of the event loop.
+    MEMORY = 100  # Intervals in the usual rate.
+    BOUND = 4.0  # One odd client must not open or stop all prefetching.
+
+    def __init__(self) -> None:
+        self._bytes = self._seconds = self._usual_bytes = self._usual_seconds = 0.0
+
+    def note(self, size: int, seconds: float) -> None:
+        if seconds >= self.LEAST_WAIT:
+            self._bytes += size
+            self._seconds += seconds
+
+    def close_interval(self) -> float:
+        """The interval's rate over the usual one; 1 if the link never held anything up."""
+        if not self._bytes:
+            return 1.0
+        self._usual_bytes += self._bytes - self._usual_bytes / self.MEMORY
+        self._usual_seconds += self._seconds - self._usual_seconds / self.MEMORY
+        ratio = (self._bytes / self._seconds) / (self._usual_bytes / self._usual_seconds)
+        self._bytes = self._seconds = 0.0
+        return min(max(ratio, 1 / self.BOUND), self.BOUND)
+
+
+class Sender:
+    """One reply. Its head goes out with the first write. A client that has gone raises `ConnectionError`."""
+
+    def __init__(self, http: web.BaseRequest, status: int, head: Pairs, meter: RateMeter) -> None:
+        self._http = http
+        self._status = status
+        self._head = head
+        self._meter = meter
+        self._response: web.StreamResponse | None = None
+        self.sent = 0
+
+    async def start(self) -> web.StreamResponse:
+        if self._response is None:
+            self._response = web.StreamResponse(status=self._status, headers=self._head)
+            if self._http.version < HttpVersion11 and self._response.content_length is None:
+                self._response.force_close()  # Only that marks the body's end.
+            await self._response.prepare(self._http)
+        return self._response
+
+    async def write(self, piece: Piece) -> None:
+        response = await self.start()
+        for start in range(0, len(piece), MOST_WRITTEN):
+            part = memoryview(piece)[start : start + MOST_WRITTEN]
+            since = time.monotonic()
+            try:
+                async with asyncio.timeout(IDLE_SECONDS):
+                    await response.write(part)
+            except TimeoutError:
+                self.abort()
+                raise ConnectionResetError("the client reads nothing") from None
+            self._meter.note(len(part), time.monotonic() - since)
+            self.sent += len(part)
+
+    async def finish(self, last: Piece = b"") -> web.StreamResponse:
+        if self._response is None and 0 < len(last) <= MOST_JOINED and not self._is_backed_up():
+            self.sent = len(last)
+            return web.Response(status=self._status, headers=self._head, body=bytes(last))
+        await self.write(last)
+        return await self.start()
+
+    def abort(self) -> None:
+        """End the connection at once, so that the client can tell that the reply is not whole."""
+        if transport := self._http.transport:
+            if self._http.version < HttpVersion11:  # An orderly close could pass for the end of the body.
+                with suppress(OSError):
+                    transport.get_extra_info("socket").setsockopt(
+                        SOL_SOCKET, SO_LINGER, struct.pack("ii", 1, 0)
+                    )
+            transport.abort()
+
+    def _is_backed_up(self) -> bool:
+        """aiohttp would wait for ever on a client that piles requests up and reads no reply."""
+        return bool(self._http.transport and self._http.transport.get_write_buffer_size())
+
+
+class UserBody:
+    """A request's body, as a `Body`."""
+
+    def __init__(self, http: web.BaseRequest) -> None:
+        self._content = http.content
+
+    async def read(self) -> bytes:
+        try:
+            async with asyncio.timeout(IDLE_SECONDS):
+                return await self._content.readany()
+        except (TimeoutError, HttpProcessingError, web.RequestPayloadError):
+            raise ConnectionResetError("the request's body stopped, or is malformed") from None
+
+    def close(self) -> None:
+        """The server reads past what is left."""

@@ -1,0 +1,185 @@
+"""The HTTP server of a cell or a gateway: its limits, and who answers which request."""
+
+import asyncio
+import logging
+import ssl
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+from aiohttp import HttpVersion11, web
+
+from sbs_agent import InputError
+from sbs_cell.http import fields
+from sbs_cell.http.rules import Request
+from sbs_cell.http.targets import target_of
+from sbs_cell.monitor import Monitor
+from sbs_cell.peers import protocol
+from sbs_cell.peers.purging import purge
+from sbs_cell.peers.server import Routes
+from sbs_cell.serving.access_log import AccessLog
+from sbs_cell.serving.handler import Front
+from sbs_cell.serving.resume import Answer
+from sbs_cell.serving.sending import IDLE_SECONDS, RateMeter, Sender, UserBody
+from sbs_cell.source import Chain, FetchError, Source
+from sbs_cell.upstream.origin import MAX_FIELD_BYTES, MAX_FIELDS
+
+MAX_CONNECTIONS = 4096
+MAX_HEAD_BYTES = 2**16
+STOP_SECONDS = 2.0  # For replies under way to finish.
+CELLS_FIELD = "SBS-Cells"
+
+
+@dataclass(frozen=True)
+class Handler:
+    """`fleet` is every cell that a purge reaches. `by_name` has those that a request may name, if it may."""
+
+    front: Front
+    fleet: Sequence[Source]
+    monitor: Monitor
+    meter: RateMeter
+    access_log: AccessLog | None = None
+    routes: Routes | None = None
+    by_name: Mapping[str, Source] | None = None
+
+    async def __call__(self, http: web.BaseRequest) -> web.StreamResponse:
+        try:
+            if self.routes and http.raw_path == protocol.ROUTE:
+                return await self.routes.handle(http)
+            answer = await self._answer(http)
+        except FetchError as error:
+            answer = self.front.refusal(error)
+        except ConnectionError:
+            return web.Response(status=499)  # Nobody is left to read it.
+        except Exception as error:
+            self.monitor.trouble("internal_errors", "a request failed", error=error)
+            answer = self.front.refusal(FetchError("internal error: see the log", 500))
+        return await self._send(http, answer)
+
+    async def _answer(self, http: web.BaseRequest) -> Answer:
+        target = target_of(http.raw_path)
+        if http.method == "CONNECT" or target is None:
+            raise FetchError("the target must be a path: this is a cache for one origin, not a proxy", 400)
+        if target.startswith(protocol.RESERVED):
+            raise FetchError("this route is for the fleet's own use", 403)
+        if sum(len(name) + len(value) for name, value in http.raw_headers) > MAX_HEAD_BYTES:
+            raise FetchError(f"a request's fields are limited to {MAX_HEAD_BYTES:,} bytes", 431)
+        if http.method == "PURGE":
+            return await self._purge(http, target)
+        in_range = self._in_range(http)
+        upload = UserBody(http) if http.body_exists else None
+        if (
+            upload
+            and http.version >= HttpVersion11
+            and http.headers.get("Expect", "").lower() == "100-continue"
+        ):
+            await http.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+            http.writer.output_size = 0
+        return await self.front.answer(Request(http.method, target, http.headers), in_range, upload)
+
+    def _in_range(self, http: web.BaseRequest) -> list[Source] | None:
+        if self.by_name is None or CELLS_FIELD not in http.headers:
+            return None
+        names = dict.fromkeys(
+            filter(None, map(str.strip, fields.joined(http.headers, CELLS_FIELD).split(",")))
+        )
+        if unknown := [name for name in names if name not in self.by_name]:
+            raise FetchError(
+                f"{CELLS_FIELD} names {unknown[0][:40]!r}, which is not one of this gateway's cells", 400
+            )
+        return [self.by_name[name] for name in names]
+
+    async def _purge(self, http: web.BaseRequest, target: str) -> Answer:
+        scheme, _, token = http.headers.get("Authorization", "").partition(" ")
+        if scheme.lower() != "bearer" or not token.isascii():
+            raise FetchError("PURGE needs the purge token, as `Authorization: Bearer TOKEN`", 403)
+        result = await purge(self.fleet, target, token.strip())
+        if result.purged or result.absent:
+            self.front.note_change(target)
+        text = msgspec.json.encode(result) + b"\n"
+        head = [("Content-Type", "application/json"), ("Content-Length", str(len(text)))]
+        return Answer(502 if result.failed else 200, head, Chain([text]))
+
+    async def _send(self, http: web.BaseRequest, answer: Answer) -> web.StreamResponse:
+        sender = Sender(http, answer.status, answer.fields, self.meter)
+        body = answer.body
+        length = answer.length
+        try:
+            if http.method == "HEAD" or answer.status in (204, 304):
+                return await sender.finish()
+            if length is None:
+                await sender.start()  # A stream of events may be slow to begin.
+            while piece := await body.read():
+                if not sender.sent and len(piece) == length:
+                    await body.read()  # Its end, which frees the connection that it came by.
+                    return await sender.finish(piece)
+                await sender.write(piece)
+            if length is not None and sender.sent != length:
+                raise FetchError("the body is not as long as its head said")
+            return await sender.finish()
+        except Exception as error:
+            if isinstance(error, FetchError):
+                self.monitor.trouble("cut_replies", f"a reply was cut: {error}")
+            elif not isinstance(error, ConnectionError):
+                self.monitor.trouble("internal_errors", "a reply failed", error=error)
+            sender.abort()
+            return web.Response(status=499)
+        finally:
+            body.close()
+            self.monitor.counters["requests"] += 1
+            self.monitor.counters["sent_bytes"] += sender.sent
+            if self.access_log:
+                self.access_log.note(http, answer.status, sender.sent)
+
+
+class _Server(web.Server):
+    """Closes a connection past the limit at once."""
+
+    def __init__(self, handler: Handler, **options: Any) -> None:
+        super().__init__(handler, **options)
+        self._monitor = handler.monitor
+        self._count = 0
+
+    def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
+        super().connection_made(handler, transport)
+        self._count += 1
+        if self._count > MAX_CONNECTIONS:
+            self._monitor.trouble("refused_connections", f"more than {MAX_CONNECTIONS:,} connections")
+            asyncio.get_running_loop().call_soon(transport.abort)
+
+    def connection_lost(self, handler: web.RequestHandler, exc: BaseException | None = None) -> None:
+        super().connection_lost(handler, exc)
+        self._count -= 1
+
+
+@asynccontextmanager
+async def listening(handler: Handler, host: str, port: int, tls: ssl.SSLContext | None) -> AsyncIterator[str]:
+    """Serve while the block runs, and yield the URL."""
+    silent = logging.Logger("sbs_cell.http")  # aiohttp would log the bytes of a bad request, tokens and all.
+    silent.disabled = True
+    server = _Server(
+        handler,
+        handler_cancellation=True,
+        logger=silent,
+        access_log=None,
+        auto_decompress=False,
+        keepalive_timeout=IDLE_SECONDS,
+        max_line_size=MAX_FIELD_BYTES,
+        max_field_size=MAX_FIELD_BYTES,
+        max_headers=MAX_FIELDS,
+    )
+    runner = web.ServerRunner(server, shutdown_timeout=STOP_SECONDS / 2)  # It waits twice.
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, host, port, ssl_context=tls, backlog=1024).start()
+        except OSError as error:
+            raise InputError(f"cannot listen on {host}:{port}: {error.strerror}") from None
+        bound = f"[{host}]" if ":" in host else host
+        yield f"{'https' if tls else 'http'}://{bound}:{runner.addresses[0][1]}"
+    finally:
+        if handler.routes:
+            handler.routes.close()
+        await runner.cleanup()

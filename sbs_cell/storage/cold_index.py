@@ -1,0 +1,40 @@
+"""The objects of a very large store that nobody has asked for since the start. No I/O.
+
+They are known by their files' names alone, which takes a fifth of the memory of an indexed object and a tenth
+of the time. Placement sees their space as free, so they are the first to be overwritten.
+"""
+
+from sbs_cell.placement.stripes import MAX_STRIPES
+
+
+class Dormant:
+    def __init__(self) -> None:
+        self.bytes = 0
+        self._names: dict[str, str] = {}  # By key, with spaces between.
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def add(self, files: dict[str, list[str]]) -> None:
+        self._names.update(zip(files, map(" ".join, files.values()), strict=True))
+        self.bytes += sum(_most_bytes(name) for names in files.values() for name in names)
+
+    def take(self, key: str) -> list[str]:
+        """Remove a key, and return the names of its files, if any."""
+        names = self._names.pop(key, "").split()
+        self.bytes -= sum(map(_most_bytes, names))
+        return names
+
+    def take_any(self) -> tuple[str, list[str]]:
+        key, names = self._names.popitem()
+        self.bytes -= sum(map(_most_bytes, names.split()))
+        return key, names.split()
+
+
+def _most_bytes(name: str) -> int:
+    """Exact for a whole content. Of a part, a short last stripe counts as a long one."""
+    _, _, length, count, stripes = name.split(".")
+    size = int(length)
+    if count == "1":
+        return size
+    return min(int(stripes, 16).bit_count() << ((size - 1) // MAX_STRIPES).bit_length(), size)

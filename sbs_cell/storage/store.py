@@ -1,0 +1,340 @@
+"""What a cell has stored: entries, and the stripes that placement gives room to.
+
+The index changes at once, on the event loop. One thread brings the files into line, in the same order, so a
+read finds what the index promised when it was made. A file that fails is dropped from the index: never an
+error.
+"""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+from sbs_cell.http import rules
+from sbs_cell.http.entry import Entry, key_of
+from sbs_cell.http.rules import Request
+from sbs_cell.monitor import Monitor
+from sbs_cell.placement.disk import CHUNK_BYTES, MOST_CONTENTS, Cut, Disk
+from sbs_cell.recent import Recent
+from sbs_cell.source import Piece
+from sbs_cell.storage.cold_index import Dormant
+from sbs_cell.storage.files import Folder, StripeFile, numbers
+
+MAX_VARIANTS = 64
+ENTRIES_IN_MEMORY = 20_000  # Targets. Those with no stripe left stay, which saves asking for their length.
+INDEXED_AT_START = 100_000  # Contents. The rest lie dormant until they are asked for.
+LISTING_PAUSE = 0.02  # Seconds for users, between two of the 256 shelves of the rest.
+STRIPES_IN_MEMORY = 2**26  # Bytes, already verified.
+MOST_UNWRITTEN = 2**26  # Bytes. Past this the disk is too slow, and misses are not kept.
+DISK_PATIENCE = 2.0  # Seconds. After that the origin is quicker.
+_KEY_LENGTH = len(key_of(""))
+_FILE_OVERHEAD = 512  # Bytes of memory for each file in memory, beside its own.
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Loaded:
+    """A file of stripes in memory, of which `sound` passed their checksums."""
+
+    file: StripeFile
+    data: memoryview
+    sound: int
+
+    def bytes_at(self, start: int, end: int) -> memoryview:
+        """Bytes of the chunk that lie in one run of sound stripes."""
+        stripe, inside = divmod(start, self.file.cut.stripe)
+        place = self.file.place(stripe) + inside
+        return self.data[place : place + end - start]
+
+
+class Store:
+    def __init__(self, folder: Folder, disk: Disk, monitor: Monitor) -> None:
+        """Lists the folder, or the start of a very large one, which blocks.
+
+        Call it on the event loop, before anything is served.
+        """
+        self.disk = disk
+        self._folder = folder
+        self._monitor = monitor
+        self._loop = asyncio.get_running_loop()
+        self._thread = ThreadPoolExecutor(1, "sbs-store")
+        self._files: dict[str, StripeFile] = {}
+        self._others: dict[str, set[str]] = {}  # By key, the contents other than the one named as the key.
+        self._entries: Recent[str, list[Entry]] = Recent(ENTRIES_IN_MEMORY)
+        self._loaded: OrderedDict[str, Loaded] = OrderedDict()
+        self._loaded_bytes = self._unwritten = 0
+        self._overdue: Future[object] | None = None
+        self._dormant = Dormant()
+        self._unlisted = folder.shelves()
+        while self._unlisted and len(self._files) < INDEXED_AT_START:
+            for key, names in folder.scan(self._unlisted.pop()).items():
+                self._adopt(key, names)
+        self._listing = asyncio.create_task(self._list_the_rest())
+
+    async def close(self) -> None:
+        self._listing.cancel()
+        await self.flush()
+        self._thread.shutdown(wait=False, cancel_futures=True)
+
+    async def flush(self) -> bool:
+        """Wait until the files are as the index says. False if the disk does not answer."""
+        return bool(await self._wait_for(lambda: True))
+
+    async def variants(self, target: str) -> list[Entry]:
+        """The newest first."""
+        key = key_of(target)
+        if self._unlisted:
+            self._list(key[:2])
+        if self._dormant and (names := self._dormant.take(key)):
+            self._adopt(key, names)
+        if key in self._entries:
+            self._entries.move_to_end(key)
+        elif self._has_stripes(key):
+            found = await self._wait_for(lambda: self._folder.read_entries(key))
+            if found is not None and key not in self._entries and self._has_stripes(key):
+                self._entries.put(key, found)
+        return [entry for entry in self._entries.get(key, ()) if entry.target == target]
+
+    async def select(self, request: Request) -> Entry | None:
+        for entry in await self.variants(request.target):
+            if entry.length is not None and rules.matches(entry, request):
+                return entry
+        return None
+
+    def at_hand(self, request: Request) -> tuple[Entry, memoryview] | None:
+        """What `select` would give and its bytes, if it is one chunk and all of that is in memory."""
+        key = key_of(request.target)
+        for entry in self._entries.get(key, ()):
+            if entry.target == request.target and entry.length is not None and rules.matches(entry, request):
+                loaded = self._loaded.get(content := entry.content(0))
+                if not loaded or loaded.file.version != entry.version:
+                    return None
+                if loaded.file.cut.size != entry.length or loaded.sound != loaded.file.cut.full:
+                    return None
+                self._entries.move_to_end(key)
+                self._loaded.move_to_end(content)
+                return entry, loaded.bytes_at(0, entry.length)
+        return None
+
+    async def put(self, entry: Entry) -> None:
+        """Make this the entry of its variant. Stripes of any other version go."""
+        await self.revise(
+            entry.target, lambda known: [entry, *(other for other in known if other.variant != entry.variant)]
+        )
+
+    async def revise(self, target: str, change: Callable[[list[Entry]], list[Entry]]) -> bool:
+        """Replace a target's variants, and drop the stripes of none of the new.
+
+        True if files are to change.
+        """
+        key = key_of(target)
+        known = await self.variants(target)
+        variants = change(known)[:MAX_VARIANTS]
+        on_disk = self._has_stripes(key)
+        if variants or known:
+            self._entries.put(key, variants)
+        versions = {entry.version for entry in variants}
+        if not versions or versions != {entry.version for entry in known}:
+            for content in self._contents(key):
+                if self._files[content].version not in versions:
+                    self._drop(content)
+        if self._has_stripes(key):
+            self._submit(lambda: self._folder.write_entries(key, variants))
+        return on_disk
+
+    def stripes(self, entry: Entry, chunk: int) -> int:
+        file = self._files.get(entry.content(chunk))
+        return file.stripes if file and file.version == entry.version else 0
+
+    def all_stripes(self, entry: Entry) -> dict[int, int]:
+        """By chunk, for those that have any."""
+        return {
+            int(content[_KEY_LENGTH:].rpartition("-")[2] or 0): file.stripes
+            for content in self._contents(entry.key)
+            if (file := self._files[content]).version == entry.version
+        }
+
+    async def load(self, entry: Entry, chunk: int) -> Loaded | None:
+        """The stripes of a chunk, verified. Spoilt ones are dropped, and so will be fetched again."""
+        content = entry.content(chunk)
+        file = self._files.get(content)
+        if not file or file.version != entry.version:
+            return None
+        if loaded := self._loaded.get(content):
+            self._loaded.move_to_end(content)
+            return loaded
+        found = await self._wait_for(lambda: self._folder.read_stripes(file), on_error=(b"", 0))
+        if found is None:
+            return None
+        loaded = Loaded(file, memoryview(found[0]), found[1])
+        if self._files.get(content) is file:
+            if spoilt := file.stripes & ~loaded.sound:
+                self._monitor.trouble("spoilt_stripes", "stripes failed their checksums", spoilt.bit_count())
+                self._drop(content, spoilt)
+            else:
+                self._hold_in_memory(loaded)
+        return loaded
+
+    async def keep(self, entry: Entry, cut: Cut, start: int, data: bytes, prefetched: bool) -> bool:
+        """Offer placement the whole stripes among these bytes of one chunk. True if it now holds any."""
+        known = await self.variants(entry.target)
+        if all(other.version != entry.version for other in known) or self._unwritten > MOST_UNWRITTEN:
+            return False
+        if self._unlisted:  # The free space is not known yet.
+            return False
+        chunk, inside = divmod(start, CHUNK_BYTES)
+        end = inside + len(data)
+        first, last = -(-inside // cut.stripe), cut.count if end == cut.size else end // cut.stripe
+        content = entry.content(chunk)
+        old = self._files.get(content)
+        if old and (old.version, old.cut) != (entry.version, cut):
+            self._drop(content)
+            old = None
+        if first >= last:
+            return False
+        for loser in self.disk.keep(content, cut, (1 << last) - (1 << first), prefetched):
+            self._follow_disk(loser)
+        self._overwrite_dormant()
+        new = StripeFile(content, entry.version, cut, self.disk.stripes(content))
+        if gained := new.stripes & ~(old.stripes if old else 0):
+            if not self._has_stripes(entry.key):
+                self._submit(lambda: self._folder.write_entries(entry.key, known))
+            view = memoryview(data)
+            places = ((n, n * cut.stripe - inside) for n in numbers(gained))
+            self._rewrite(old, new, {n: view[place : place + cut.stripe] for n, place in places})
+        return bool(new.stripes)
+
+    async def _list_the_rest(self) -> None:
+        while self._unlisted:
+            self._list(min(self._unlisted))
+            await asyncio.sleep(LISTING_PAUSE)
+
+    def _list(self, shelf: str) -> None:
+        if shelf in self._unlisted:
+            self._unlisted.remove(shelf)
+            try:
+                self._dormant.add(self._folder.scan(shelf))
+            except OSError as error:
+                self._monitor.trouble("disk_errors", f"the store cannot be read: {error.strerror}")
+            self._overwrite_dormant()
+
+    def _adopt(self, key: str, names: list[str]) -> None:
+        """Index the files that an earlier run left for one target."""
+        for name in names:
+            file = StripeFile.named(name)
+            if not file or file.content in self._files:
+                self._submit(partial(self._folder.remove, name))
+                continue
+            self._index(file)
+            for content in [*self.disk.keep(file.content, file.cut, file.stripes), file.content]:
+                self._follow_disk(content)
+        if not self._has_stripes(key):
+            self._submit(partial(self._folder.remove, f"{key}.entry"))
+
+    def _overwrite_dormant(self) -> None:
+        dormant = self._dormant
+        disk = self.disk
+        while dormant and (
+            dormant.bytes + disk.used > disk.capacity or len(dormant) + len(self._files) > MOST_CONTENTS
+        ):
+            key, names = dormant.take_any()
+            for name in [*names, f"{key}.entry"]:
+                self._submit(partial(self._folder.remove, name))
+
+    def _drop(self, content: str, stripes: int = -1) -> None:
+        self.disk.drop(content, stripes)
+        self._follow_disk(content)
+
+    def _follow_disk(self, content: object) -> None:
+        """Cut a file down to the stripes that placement still gives it."""
+        old = self._files[str(content)]
+        stripes = self.disk.stripes(old.content)
+        key = old.content[:_KEY_LENGTH]
+        if stripes == old.stripes:
+            return
+        if stripes:
+            self._rewrite(old, StripeFile(old.content, old.version, old.cut, stripes), {})
+            return
+        self._release_memory(old.content)
+        del self._files[old.content]
+        if old.content != key:
+            self._others[key].remove(old.content)
+            if not self._others[key]:
+                del self._others[key]
+        self._submit(lambda: self._folder.remove(old.name))
+        if not self._has_stripes(key):
+            self._submit(lambda: self._folder.remove(f"{key}.entry"))
+
+    def _rewrite(self, old: StripeFile | None, new: StripeFile, fresh: dict[int, Piece]) -> None:
+        size = sum(map(len, fresh.values()))
+
+        def done(failed: bool) -> None:
+            self._unwritten -= size
+            if failed and self._files.get(new.content) is new:
+                self._drop(new.content)
+
+        self._release_memory(new.content)
+        self._index(new)
+        self._unwritten += size
+        self._submit(lambda: self._folder.rewrite(old, new, fresh), done)
+
+    def _index(self, file: StripeFile) -> None:
+        self._files[file.content] = file
+        if len(file.content) > _KEY_LENGTH:
+            self._others.setdefault(file.content[:_KEY_LENGTH], set()).add(file.content)
+
+    def _contents(self, key: str) -> list[str]:
+        return [key] * (key in self._files) + [*self._others.get(key, ())]
+
+    def _has_stripes(self, key: str) -> bool:
+        return key in self._files or key in self._others
+
+    def _hold_in_memory(self, loaded: Loaded) -> None:
+        self._release_memory(loaded.file.content)
+        self._loaded[loaded.file.content] = loaded
+        self._loaded_bytes += len(loaded.data) + _FILE_OVERHEAD
+        while self._loaded_bytes > STRIPES_IN_MEMORY:
+            self._release_memory(next(iter(self._loaded)))
+
+    def _release_memory(self, content: str) -> None:
+        if loaded := self._loaded.pop(content, None):
+            self._loaded_bytes -= len(loaded.data) + _FILE_OVERHEAD
+
+    def _submit(self, work: Callable[[], None], done: Callable[[bool], None] | None = None) -> None:
+        def report(error: OSError | None) -> None:
+            if error:
+                self._monitor.trouble("disk_errors", f"the store cannot be written: {error.strerror}")
+            if done:
+                done(error is not None)
+
+        def run() -> None:
+            failure = None
+            try:
+                work()
+            except OSError as error:
+                failure = error
+            if failure or done:
+                with suppress(RuntimeError):  # The loop has closed.
+                    self._loop.call_soon_threadsafe(report, failure)
+
+        self._thread.submit(run)
+
+    async def _wait_for(self, work: Callable[[], T], on_error: T | None = None) -> T | None:
+        """None if the disk takes too long. While it is stuck, nobody else waits for it."""
+        if self._overdue and not self._overdue.done():
+            return None
+        try:
+            async with asyncio.timeout(DISK_PATIENCE):
+                return await self._loop.run_in_executor(self._thread, work)
+        except TimeoutError:
+            self._overdue = self._thread.submit(object)
+            self._monitor.trouble("disk_errors", f"the store did not answer in {DISK_PATIENCE:g} s")
+            return None
+        except OSError as error:
+            self._monitor.trouble("disk_errors", f"the store cannot be read: {error.strerror}")
+            return on_error

@@ -1,0 +1,139 @@
+"""The transfers that a cell has under way: sharing them, starting new ones, and storing what they bring."""
+
+import asyncio
+import secrets
+from contextlib import nullcontext
+from functools import partial
+
+from msgspec.structs import replace
+
+from sbs_cell.http import ranges, rules
+from sbs_cell.http.entry import Entry, by_chunk
+from sbs_cell.http.ranges import Span
+from sbs_cell.http.rules import Request
+from sbs_cell.monitor import Monitor
+from sbs_cell.placement.disk import CHUNK_BYTES, Cut, turn_of
+from sbs_cell.source import Body, ChangedError, OriginError
+from sbs_cell.storage.store import Store
+from sbs_cell.upstream.origin import Origin
+from sbs_cell.upstream.transfer import Opener, Transfer
+
+
+class Backhaul:
+    """Users' fetches enter it while they wait on the origin, and prefetches keep out of their way."""
+
+    def __init__(self) -> None:
+        self._waiting = 0
+        self._idle = asyncio.Event()
+        self._idle.set()
+
+    def __enter__(self) -> None:
+        self._waiting += 1
+        self._idle.clear()
+
+    def __exit__(self, *_: object) -> None:
+        self._waiting -= 1
+        if not self._waiting:
+            self._idle.set()
+
+    async def until_idle(self) -> None:
+        while not self._idle.is_set():  # A fetch leaves for an instant between two pieces.
+            await self._idle.wait()
+
+
+class Downloads:
+    def __init__(self, store: Store, origin: Origin, monitor: Monitor) -> None:
+        self._store = store
+        self._origin = origin
+        self._monitor = monitor
+        self._by_target: dict[str, list[Transfer]] = {}
+        self.backhaul = Backhaul()
+
+    async def close(self) -> None:
+        tasks = [transfer.task for transfers in self._by_target.values() for transfer in transfers]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def of(self, target: str) -> list[Transfer]:
+        return self._by_target.get(target, [])
+
+    def add_coming(self, entry: Entry, stripes: dict[int, int]) -> None:
+        """Add, by chunk, the stripes that are on their way."""
+        for transfer in self.of(entry.target):
+            if transfer.entry.version == entry.version and (entry.divisible or transfer.keeps):
+                for chunk, span in by_chunk((transfer.floor, min(transfer.end or 0, transfer.horizon))):
+                    stripes[chunk] = stripes.get(chunk, 0) | entry.stripes(chunk, span)
+
+    def bring(
+        self, request: Request, entry: Entry, chunk: int, span: Span, prefetched: bool = False
+    ) -> list[tuple[Transfer, Span]]:
+        """The transfers that bring a span, each with its part. New ones start for what none is bringing."""
+        found = []
+        lacking = entry.stripes(chunk, span)
+        for transfer in self.of(entry.target):
+            shared = max(transfer.floor, span[0]), min(transfer.end or 0, span[1])
+            if transfer.entry.version != entry.version or shared[0] >= shared[1]:
+                continue
+            for part in entry.spans(chunk, lacking & entry.stripes(chunk, shared), span):
+                if transfer.brings(*part):
+                    found.append((transfer, part))
+                    lacking &= ~entry.stripes(chunk, part)
+        if lacking and not entry.divisible:
+            raise ChangedError("a part of the reply is gone, and the origin cannot send it alone")
+        for run, part in zip(entry.spans(chunk, lacking), entry.spans(chunk, lacking, span), strict=True):
+            opener = partial(self._ask_for_range, request, run)
+            found.append((self.start(entry, *run, opener, prefetched), part))
+        return sorted(found, key=lambda pair: pair[1])
+
+    def start(self, entry: Entry, start: int, end: int | None, opener: Opener, prefetched: bool) -> Transfer:
+        def finished(task: asyncio.Task[None]) -> None:
+            self._by_target[entry.target].remove(transfer)
+            if not self._by_target[entry.target]:
+                del self._by_target[entry.target]
+            if not task.cancelled() and (error := task.exception()):
+                self._monitor.trouble("internal_errors", "a download failed", error=error)
+
+        waiting = nullcontext() if prefetched else self.backhaul
+        transfer = Transfer(entry, start, end, opener, partial(self._keep, prefetched), waiting)
+        transfer.task.add_done_callback(finished)
+        self._by_target.setdefault(entry.target, []).append(transfer)
+        return transfer
+
+    async def _ask_for_range(self, request: Request, span: Span, transfer: Transfer) -> Body:
+        # The reply's own validator is checked. With If-Range, a changed object would be sent whole.
+        added = [("Range", ranges.request_field(span))]
+        response, body = await self._origin.send(request, rules.CONDITIONS | rules.RANGE_FIELDS, added)
+        try:
+            if response.status >= 500:
+                raise OriginError(f"the origin answered {response.status}")
+            entry, part = rules.describe(request, response, True, secrets.token_hex())
+            if entry.version != transfer.entry.version or not part or part[0] != span[0]:
+                raise ChangedError("the object has changed at the origin")
+            if not rules.shareable(request, response.headers):
+                raise ChangedError("the object may no longer be shared")
+            transfer.keeps &= rules.storable(request, entry.status, response.headers)
+            if transfer.keeps:
+                await self._store.put(entry)
+        except BaseException:
+            body.close()
+            raise
+        return body
+
+    async def _keep(self, prefetched: bool, transfer: Transfer, start: int, data: bytes) -> bool:
+        entry = transfer.entry
+        chunk = start // CHUNK_BYTES
+        kept = False
+        if data and entry.length is None:
+            cut = Cut.of(len(data), turn_of(entry.key), divisible=False)
+            self._store.disk.hear(entry.content(chunk), cut, 1.0, 1.0)  # The front could not say how much.
+            kept = await self._store.keep(entry, cut, start, data, prefetched)
+        elif data:
+            kept = await self._store.keep(entry, entry.cut(chunk), start, data, prefetched)
+        if entry.length is None and transfer.end is not None:
+            measured = replace(entry, length=transfer.end)
+            await self._store.revise(
+                entry.target,
+                lambda known: [measured if old.version == entry.version else old for old in known],
+            )
+        return kept and bool(self._store.stripes(entry, 0))  # Not if it has begun to overwrite itself.

@@ -1,0 +1,194 @@
+"""The one origin. Nothing in a request can steer a fetch anywhere else."""
+
+import re
+import secrets
+import ssl
+import time
+from pathlib import Path
+from urllib.parse import unquote
+
+import aiohttp
+from aiohttp.abc import AbstractStreamWriter
+from multidict import CIMultiDict
+from yarl import URL
+
+from sbs_agent import InputError
+from sbs_cell.http import fields
+from sbs_cell.http.fields import Pairs
+from sbs_cell.http.rules import Request, Response
+from sbs_cell.monitor import Monitor
+from sbs_cell.source import Body, FetchError, OriginError, UnreachableError
+
+CONNECT_SECONDS = 5.0
+SILENCE_SECONDS = 30.0
+MAX_FIELD_BYTES, MAX_FIELDS = 16_384, 128
+
+# Fields by which one user could make the origin write another host or path into a reply that all will get.
+_STEERING = frozenset(
+    {
+        "forwarded",
+        "host",
+        "x-forwarded-host",
+        "x-forwarded-port",
+        "x-forwarded-prefix",
+        "x-forwarded-proto",
+        "x-forwarded-scheme",
+        "x-original-url",
+        "x-rewrite-url",
+    }
+)
+_DOT_SEGMENT = re.compile(r"[/\\]\.\.(?:[/\\;]|$)")
+
+
+def client_session(
+    trusted: Path | None, timeout: aiohttp.ClientTimeout, *middlewares: aiohttp.ClientMiddlewareType
+) -> aiohttp.ClientSession:
+    """A client that passes bytes on as they are.
+
+    `trusted` has the certificates to verify by, if not the system's.
+    """
+    try:
+        context = ssl.create_default_context(cafile=trusted) if trusted else True
+    except OSError as error:
+        raise InputError(f"cannot read certificates from {trusted}: {error.strerror}") from None
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0, ssl=context),
+        timeout=timeout,
+        middlewares=middlewares,
+        cookie_jar=aiohttp.DummyCookieJar(),
+        skip_auto_headers=("Accept", "Accept-Encoding", "Content-Type", "User-Agent"),
+        auto_decompress=False,
+        max_line_size=MAX_FIELD_BYTES,
+        max_field_size=MAX_FIELD_BYTES,
+        max_headers=MAX_FIELDS,
+    )
+
+
+def parse_origin(text: str) -> URL:
+    try:
+        url = URL(text.strip())
+        plain = url.scheme in ("http", "https") and url.host and url.port and not (url.query or url.fragment)
+    except ValueError:
+        plain = False
+    if not plain or url.user or url.password:
+        raise InputError(
+            "--origin must be http://HOST[:PORT][/PATH] or the same with https, with no user name"
+        )
+    return url
+
+
+class Upload(aiohttp.Payload):
+    """A user's request body.
+
+    It can be read once, so aiohttp must not send the request again.
+    """
+
+    def __init__(self, body: Body) -> None:
+        super().__init__(body)
+        self._body = body
+        self._started = False
+
+    def decode(self, encoding: str = "utf-8", errors: str = "strict") -> str:
+        raise TypeError("an upload is a stream")
+
+    async def write(self, writer: AbstractStreamWriter) -> None:
+        if self._started:
+            raise ConnectionResetError("the connection closed, and the request's body cannot be sent again")
+        self._started = True
+        while piece := await self._body.read():
+            await writer.write(piece)
+
+
+class OriginBody:
+    def __init__(self, response: aiohttp.ClientResponse, monitor: Monitor) -> None:
+        self._response = response
+        self._monitor = monitor
+
+    async def read(self) -> bytes:
+        try:
+            piece = await self._response.content.readany()
+        except (aiohttp.ClientError, OSError) as error:
+            raise _failure(error, self._monitor) from None
+        self._monitor.counters["origin_bytes"] += len(piece)
+        return piece
+
+    def close(self) -> None:
+        self._response.release()  # It closes a connection whose reply was not read to the end.
+
+
+class Origin:
+    def __init__(self, url: URL, via: str, trusted: Path | None, monitor: Monitor) -> None:
+        self._url = url
+        self._via = via
+        self._monitor = monitor
+        self._mark = f"sbs-{secrets.token_hex(6)}"
+        self._prefix = url.raw_path.rstrip("/")
+        timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS)
+        self._session = client_session(trusted, timeout)
+
+    async def close(self) -> None:
+        await self._session.close()
+
+    def check_for_loop(self, request: Request) -> None:
+        """A request that has been here before would wait for itself (RFC 8586)."""
+        if self._mark in fields.joined(request.headers, "CDN-Loop"):
+            raise FetchError("the request has come back to the cell: is it its own origin?", 508)
+
+    async def send(
+        self, request: Request, dropped: frozenset[str], added: Pairs, upload: Body | None = None
+    ) -> tuple[Response, Body]:
+        """Forward a request, with these fields of the user's left out and these of ours put in."""
+        if self._prefix and _DOT_SEGMENT.search(unquote(request.target.partition("?")[0])):
+            raise FetchError("the path climbs out of the origin's folder", 400)
+        dropped |= _STEERING | ({"expect"} if upload else {"expect", "content-length"})
+        passed = fields.without(fields.end_to_end(request.headers).items(), dropped)
+        headers = CIMultiDict(pair for pair in passed if not pair[0].lower().startswith("sbs-"))
+        headers.extend([*added, ("Via", self._via), ("CDN-Loop", self._mark)])
+        if request.method in ("OPTIONS", "TRACE") and (hops := fields.count(headers.get("Max-Forwards"))):
+            headers["Max-Forwards"] = str(hops - 1)
+        # Given whole as the path, the target reaches the origin as it was spelt, and cannot name a host.
+        url = URL.build(
+            scheme=self._url.scheme,
+            authority=self._url.raw_authority,
+            path=self._prefix + request.target,
+            encoded=True,
+        )
+        requested = time.time()
+        self._monitor.counters["origin_requests"] += 1
+        try:
+            response = await self._session.request(
+                request.method, url, headers=headers, data=upload and Upload(upload), allow_redirects=False
+            )
+        except (aiohttp.ClientError, OSError) as error:
+            raise _failure(error, self._monitor) from None
+        head = Response(response.status, fields.end_to_end(response.headers), requested, time.time())
+        return head, OriginBody(response, self._monitor)
+
+    def targets_changed(self, request: Request, response: Response) -> list[str]:
+        """The request's own target, and those of this origin that the reply names (RFC 9111, section 4.4)."""
+        targets = [request.target]
+        asked = self._url.join(URL.build(path=self._prefix + request.target.partition("?")[0], encoded=True))
+        for name in ("Location", "Content-Location"):
+            try:
+                url = asked.join(URL(response.headers[name], encoded=True))
+                if url.origin() == asked.origin() and url.raw_path.startswith(f"{self._prefix}/"):
+                    targets.append(url.raw_path_qs.removeprefix(self._prefix))
+                elif url.raw_authority == request.headers.get("Host"):
+                    targets.append(url.raw_path_qs)
+            except (KeyError, ValueError):
+                continue
+        return list(dict.fromkeys(targets))
+
+
+def _failure(error: Exception, monitor: Monitor) -> OriginError:
+    """Its text names the kind alone: aiohttp's own would quote URLs and headers."""
+    failure = OriginError("the origin's reply broke off, or is not HTTP")
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        reason = getattr(error.certificate_error, "verify_message", "unknown")
+        failure = UnreachableError(f"the origin's certificate was refused: {reason}")
+    elif isinstance(error, aiohttp.ClientConnectorError | aiohttp.ConnectionTimeoutError):
+        failure = UnreachableError("the origin cannot be reached")
+    elif isinstance(error, TimeoutError):
+        failure = OriginError(f"the origin was silent for {SILENCE_SECONDS:g} s", 504)
+    monitor.trouble("origin_errors", str(failure))
+    return failure

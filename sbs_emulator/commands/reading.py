@@ -1,0 +1,72 @@
+"""Reading logs on a command's behalf, and saying what was understood."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+
+from sbs_agent import units
+from sbs_agent.feeds.logs import Logs
+from sbs_agent.feeds.records import Record
+from sbs_agent.ui import console
+from sbs_emulator.scenario import Scenario
+
+_LINES_A_STEP = 2**14
+
+
+class WatchedLogs:
+    """Logs that show progress while `progress` is set. The count of lines is not known in the first pass."""
+
+    def __init__(self, logs: Logs) -> None:
+        self.logs = logs
+        self.progress: console.Progress | None = None
+
+    def __iter__(self) -> Iterator[Record]:
+        return self._watched(self.progress) if self.progress else iter(self.logs)
+
+    def _watched(self, progress: console.Progress) -> Iterator[Record]:
+        for row, record in enumerate(self.logs):
+            if row % _LINES_A_STEP == 0:
+                progress(row, 0)
+            yield record
+
+
+def understood(source: object, scenario: Scenario) -> tuple[list[str], list[str]]:
+    """Lines on the logs and how they are used, and warnings. Call it after a whole pass."""
+    logs = source.logs if isinstance(source, WatchedLogs) else source
+    survey = scenario.survey
+    if not isinstance(logs, Logs):
+        return [], []
+    moved = f"moved {units.format_size(survey.bytes)}" if survey.has_sizes else "have no sizes"
+    lines = [
+        *logs.describe(),
+        f"{survey.requests:,} requests {moved}, {_span(scenario)}.",
+        scenario.seating.describe(survey.clients),
+    ]
+    warnings = list(logs.warnings())
+    if survey.guessed_ranges:
+        warnings.append(
+            f"{survey.guessed_ranges:,} partial replies name no range: each client is taken to read "
+            "a content in order, from its start."
+        )
+    if scenario.unsized:
+        warnings.append(
+            f"{scenario.unsized:,} of {len(survey.sizes):,} contents have no size and count as 1 byte"
+        )
+    return lines, warnings
+
+
+def say_what_was_read(source: object, scenario: Scenario) -> tuple[list[str], list[str]]:
+    lines, warnings = understood(source, scenario)
+    for line in lines:
+        console.say(line)
+    for warning in warnings:
+        console.warn(warning)
+    return lines, warnings
+
+
+def _span(scenario: Scenario) -> str:
+    if not scenario.timed:
+        return "with no times"
+    length = units.format_duration(scenario.dt * scenario.intervals)
+    if not 1e8 < scenario.start < 1e11:  # Not a date of this era.
+        return f"over {length}"
+    return f"over {length} from {datetime.fromtimestamp(scenario.start, UTC):%Y-%m-%d %H:%M} UTC"

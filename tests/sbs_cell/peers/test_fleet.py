@@ -1,0 +1,186 @@
+"""Cells together: who keeps what, what a failed cell costs, and purging."""
+
+import asyncio
+import json
+
+import pytest
+
+from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN
+from sbs_cell.peers import client, protocol
+from sbs_cell.placement.disk import CHUNK_BYTES, SMALL_BYTES
+from sbs_cell.service import Listener
+from tests.sbs_cell.rig import until
+
+SIZE = CHUNK_BYTES
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(client, "PATIENCE", 0.6)
+    monkeypatch.setattr(client, "LEAST_RATE", 10**6)
+    monkeypatch.setattr(protocol, "BEAT_SECONDS", 0.05)
+
+
+async def test_each_cell_fetches_and_keeps_its_own_third(rig, origin):
+    (cells, gateway), data = await rig.fleet(), origin.add("/a", SIZE)
+    assert (await gateway.get("/a")).body == data
+    for cell in cells.values():
+        assert cell.counters["origin_bytes"] == pytest.approx(SIZE / 3, abs=SMALL_BYTES)
+    assert (await cells["b"].get("/a")).hit
+    assert (await gateway.get("/a", SBS_Cells="c, a")).body == data
+    assert origin.sent == SIZE + cells["b"].counters["origin_bytes"]
+
+
+async def test_a_small_object_stays_whole_in_one_cell(rig, origin):
+    cells, gateway = await rig.fleet()
+    origin.add("/a", 16_000)
+    for in_range in ("a,b,c", "c,b,a", "b,a,c"):
+        await gateway.get("/a", SBS_Cells=in_range)
+    assert sorted(cell.counters["origin_bytes"] for cell in cells.values()) == [0, 0, 16_000]
+
+
+async def test_every_cell_in_range_hears_of_a_request_whichever_serves_it(rig, origin):
+    cells, gateway = await rig.fleet("abcd")
+    origin.add("/a", SIZE)
+    await gateway.get("/a", SBS_Cells="a")
+    for _ in range(3):
+        await gateway.get("/a", SBS_Cells="a,b,c")
+
+    async def all_heard():
+        for cell in cells.values():
+            await cell.decide()
+        heard = [cell.running.agent.status()["counters"]["requests"] for cell in cells.values()]
+        return heard == [4, 3, 3, 0]
+
+    await until(all_heard)
+    assert origin.sent == SIZE
+
+
+async def test_the_header_names_cells_only_where_it_is_trusted(rig, origin):
+    cells, gateway = await rig.fleet()
+    origin.add("/a", SIZE)
+    refused = await gateway.get("/a", SBS_Cells="a,http://127.0.0.1:1")
+    assert (refused.status, origin.sent) == (400, 0)
+    await (await rig.gateway("a", trust_header=False)).get("/a", SBS_Cells="b")
+    assert [cell.counters["origin_bytes"] for cell in cells.values()] == [SIZE, 0, 0]
+    assert all("SBS-Cells" not in request.headers for request in origin.seen)
+
+
+async def test_a_dead_cell_is_left_out_and_taken_back(rig, origin):
+    (cells, gateway), data = await rig.fleet(), origin.add("/a", SIZE)
+    await gateway.get("/a")
+    await cells["b"].stop()
+    assert (await gateway.get("/a")).body == data
+    assert (await gateway.get("/a", SBS_Cells="b")).body == data
+    await cells["b"].start()
+    await cells["a"].stop()
+    await cells["c"].stop()
+    assert (await gateway.get("/a")).body == data
+    await cells["b"].stop()
+    assert (await gateway.get("/a")).status == 502
+
+
+@pytest.mark.parametrize("fault", ["breaks", "hangs", "trickles"])
+@pytest.mark.parametrize(
+    ("control", "options", "warm"),
+    [
+        ("max-age=600", {}, True),
+        ("max-age=600", {}, False),
+        ("max-age=600", {"validated": False, "sized": False}, True),
+        ("no-store", {"validated": False, "sized": False}, False),
+    ],
+)
+async def test_a_cell_that_fails_mid_reply_does_not_cut_it(
+    rig, origin, impatient, fault, control, options, warm
+):
+    cells, gateway = await rig.fleet("ab", faulty=True)
+    data = origin.add("/a", 2 * SIZE, control, **options)
+    if warm:
+        await gateway.get("/a")
+    failing = cells["a"]
+    if options:  # It comes by one cell alone.
+        await gateway.get("/a", "HEAD")
+        failing = max(cells.values(), key=lambda cell: cell.counters["origin_requests"])
+    failing.wire.fault, failing.wire.after = fault, 400_000
+    assert (await gateway.get("/a")).body == data
+    assert failing.wire.met
+    assert gateway.counters["lost_cells"] >= 1
+
+
+async def test_a_slow_origin_is_not_blamed_on_the_cell(rig, origin, impatient):
+    (_, gateway), data, origin.pause_at = await rig.fleet(), origin.add("/a", SIZE), 100_000
+    reply = asyncio.create_task(gateway.get("/a"))
+    await origin.paused.wait()
+    asyncio.get_running_loop().call_later(3 * client.PATIENCE, origin.resume.set)
+    assert (await reply).body == data
+    assert (gateway.counters["lost_cells"], origin.sent) == (0, SIZE)
+
+
+async def test_a_cell_cut_off_from_the_origin_is_fetched_for(rig, origin):
+    cells, gateway = await rig.fleet()
+    await cells["b"].stop()
+    site, closed = rig.plan.named("b")[0], f"http://127.0.0.1:{next(rig.ports)}"
+    listener = Listener(port=int(site.url.rpartition(":")[2]))
+    cut_off = await rig.cell(origin=closed, name="b", fleet=rig.plan, site=site, listener=listener)
+    for path in ("/a", "/b", "/c", "/d"):
+        data = origin.add(path, 500_000)
+        assert (await gateway.get(path)).body == data
+    assert cut_off.counters["origin_errors"]
+
+
+async def test_cells_with_two_versions_serve_the_newer_whole(rig, origin):
+    _, gateway = await rig.fleet()
+    origin.add("/a", SIZE)
+    await gateway.get("/a", SBS_Cells="a")
+    new = origin.add("/a", SIZE, version=1)
+    await gateway.get("/a", SBS_Cells="b", Range="bytes=1000000-1000009")
+    assert (await gateway.get("/a", SBS_Cells="a,b")).body == new
+
+
+async def test_a_cell_that_was_down_during_a_change_does_not_bring_the_old_back(rig, origin):
+    cells, gateway = await rig.fleet("ab")
+    origin.add("/a", 1000)
+    await gateway.get("/a", SBS_Cells="b")
+    await cells["b"].stop()
+    origin.reply("/a")
+    await gateway.get("/a", "PUT", b"new")
+    origin.script.clear()
+    new = origin.add("/a", 1000, version=1)
+    await cells["b"].start()
+    await cells["a"].stop()
+    assert (await gateway.get("/a", SBS_Cells="b")).body == new
+
+
+@pytest.mark.parametrize("through", ["gateway", "a"])
+async def test_a_purge_needs_its_token_and_empties_every_cell(rig, origin, through):
+    cells, gateway = await rig.fleet()
+    node = cells.get(through, gateway)
+    origin.add("/a?x=1", 2 * SIZE)
+    await gateway.get("/a?x=1")
+    for wrong in (
+        {},
+        {"Authorization": "Bearer "},
+        {"Authorization": f"Bearer {rig.plan.token(PEER_TOKEN)}"},
+    ):
+        assert (await node.get("/a?x=1", "PURGE", **wrong)).status == 403
+    assert (await gateway.get("/a?x=1")).hit
+    bearer = f"Bearer {rig.plan.token(PURGE_TOKEN)}"
+    done = await node.get("/a?x=1", "PURGE", Authorization=bearer)
+    assert (done.status, sorted(json.loads(done.body)["purged"])) == (200, ["a", "b", "c"])
+    assert not list(rig.folder.glob("*/objects-v1/*/*"))
+    await cells["c"].stop()
+    partly = await node.get("/a?x=1", "PURGE", Authorization=bearer)
+    assert (partly.status, list(json.loads(partly.body)["failed"])) == (502, ["c"])
+    assert {request.method for request in origin.seen} == {"GET"}
+
+
+async def test_a_download_under_way_does_not_undo_a_purge(rig, origin):
+    cell, data, origin.pause_at = await rig.cell(), origin.add("/a", SIZE), 1
+    reply = asyncio.create_task(cell.get("/a"))
+    await origin.paused.wait()
+    token = (cell.store / PURGE_TOKEN).read_text().strip()
+    assert (await cell.get("/a", "PURGE", Authorization=f"Bearer {token}")).status == 200
+    origin.resume.set()
+    assert (await reply).body == data
+    await cell.stop()
+    assert not cell.stripe_files()
