@@ -25,7 +25,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from sbs_agent.client import Client
-    from sbs_agent.control.controller import Controller, Settings
+    from sbs_agent.control.controller import Controller
     from sbs_agent.control.observations import (
         Amounts,
         Counts,
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         Storage,
         Tick,
     )
+    from sbs_agent.control.settings import Settings
     from sbs_agent.errors import InputError, NoAnswerError
     from sbs_agent.service.agent import Agent
     from sbs_agent.service.options import Options
@@ -50,7 +51,7 @@ else:
         "InputError": "errors",
         "NoAnswerError": "errors",
         "Options": "service.options",
-        "Settings": "control.controller",
+        "Settings": "control.settings",
         "Tables": "tables",
     }
 

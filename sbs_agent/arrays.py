@@ -1,5 +1,6 @@
 """Array types, and interpolation on the tables' grids."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,10 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 Array = NDArray[Any]
+
+
+def floats(values: Sequence[float]) -> Floats:
+    return np.fromiter(values, float, len(values))  # Twice as fast as np.array, which first finds the shape.
 
 
 def bracket(axis: Floats, points: Floats | float) -> tuple[Indices, Floats]:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from sbs_agent.client import Client
-from sbs_agent.control.controller import Settings
+from sbs_agent.control.settings import Settings
 from sbs_agent.errors import InputError
 from sbs_agent.fleet import commands
 from sbs_agent.fleet.commands import Key, ServerKey, Timeout

@@ -1,5 +1,7 @@
 """Noticing that a cell caches nothing, or nearly nothing, and finding the cause."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sbs_agent.control.paper.algorithm1 import games_of
@@ -14,20 +16,34 @@ _REFIT = "`sbs-precompute fit LOG --objective paper`"
 _PREFIX = "these tables make the cell cache nothing, or nearly nothing: "
 
 
-def is_nearly_empty(cell: CellState) -> bool:
-    held = float(cell.held @ cell.size)
-    return held < NEARLY_NOTHING * cell.capacity and held < NEARLY_NOTHING * _could_hold(cell)
+class StarvationCheck:
+    """Keeps the cell's state at its last plan, and counts the plans in a row that found it nearly empty."""
 
+    def __init__(self) -> None:
+        self._last: tuple[str, CellState] | None = None  # The digest of the tables, and the state.
+        self._empty_plans = 0
 
-def why_empty(tables: Tables, cell: CellState, empty_decisions: int) -> list[str]:
-    """One sentence with the cause and the cure, or none if the cell caches enough.
+    def note(self, tables: Tables, cell: CellState) -> None:
+        held = float(cell.held @ cell.size)
+        is_empty = held < NEARLY_NOTHING * cell.capacity and held < NEARLY_NOTHING * _could_hold(cell)
+        earlier = self._empty_plans if self._last and self._last[0] == tables.digest else 0
+        self._empty_plans = earlier + 1 if is_empty else 0
+        self._last = tables.digest, cell
 
-    `cell` is its state at the last decision. It has been nearly empty on these tables for `empty_decisions`.
-    """
-    cause = _what_stops_the_law(tables, cell) if tables.header.objective == "paper" else None
-    if not cause and empty_decisions >= PATIENCE:
-        cause = _what_slows_filling(tables, cell)
-    return [_PREFIX + cause] if cause else []
+    def warnings(self, tables: Tables) -> list[str]:
+        """One sentence with the cause and the cure, or none if these tables make the cell cache enough."""
+        if not self._last:
+            return []
+        digest, cell = self._last
+        header = tables.header
+        cause = None
+        if tables.digest == digest:
+            cause = _what_stops_the_law(tables, cell)
+            if not cause and self._empty_plans >= PATIENCE:
+                cause = _what_slows_filling(tables, cell)
+        elif len(header.games) > header.listed:  # Tables that have not run yet are judged by their classes.
+            cause = _what_stops_the_law(tables, replace(cell, listed=cell.listed[:0]))
+        return [_PREFIX + cause] if cause else []
 
 
 def _could_hold(cell: CellState) -> float:
@@ -42,6 +58,8 @@ def _could_hold(cell: CellState) -> float:
 def _what_stops_the_law(tables: Tables, cell: CellState) -> str | None:
     """The law may come to rest at nearly nothing. Relax one thing at a time until it does not."""
     header = tables.header
+    if header.objective != "paper":
+        return None
     unit = None if isinstance(header.unit, str) else header.unit
     games = games_of(tables, cell, unit)
     enough = NEARLY_NOTHING * _could_hold(cell)

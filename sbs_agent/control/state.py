@@ -17,7 +17,7 @@ from sbs_agent.control.offload.prefetch_budget import Ledger
 from sbs_agent.control.offload.window import Window
 from sbs_agent.control.popularity.pace import ExchangeAge, Volume
 from sbs_agent.control.popularity.tracker import OWN, Tracker
-from sbs_agent.control.unit import FIRST_STEP, HIGHEST_STEP, LOWEST_STEP
+from sbs_agent.control.unit import HIGHEST_STEP, LOWEST_STEP, Unit
 from sbs_agent.errors import InputError
 from sbs_agent.ids import ContentId
 from sbs_agent.tables import NonNegative
@@ -67,6 +67,7 @@ class Snapshot:
             "band_missing": state.usefulness.missing.copy(),
         }
         self._header = _Header(
+            step=state.unit.step,
             **{name: copy(getattr(state, name)) for name in _OF_THE_STATE},
             **{name: copy(getattr(tracker, name)) for name in _OF_THE_TRACKER},
         )
@@ -78,7 +79,7 @@ class Snapshot:
 
 
 _OF_THE_TRACKER = ("volume", "fleet_volume", "freshness")
-_OF_THE_STATE = tuple(name for name in _Header.__struct_fields__ if name not in _OF_THE_TRACKER)
+_OF_THE_STATE = tuple(name for name in _Header.__struct_fields__ if name not in (*_OF_THE_TRACKER, "step"))
 
 
 @dataclass
@@ -88,7 +89,7 @@ class State:
     window: Window = field(default_factory=Window)
     ledger: Ledger = field(default_factory=Ledger)
     usefulness: Usefulness = field(default_factory=Usefulness)
-    step: int = FIRST_STEP
+    unit: Unit = field(default_factory=Unit)
     rate: float | None = None
     run: ContentId | None = None
     time: float | None = None
@@ -104,7 +105,12 @@ class State:
         usefulness = Usefulness()
         usefulness.heard = expect(arrays, "band_heard", (BANDS,), 0, 1e9).astype(float)
         usefulness.missing = np.minimum(expect(arrays, "band_missing", (BANDS,), 0, 1e9), usefulness.heard)
-        return cls(tracker, usefulness=usefulness, **{name: getattr(header, name) for name in _OF_THE_STATE})
+        return cls(
+            tracker,
+            usefulness=usefulness,
+            unit=Unit(header.step),
+            **{name: getattr(header, name) for name in _OF_THE_STATE},
+        )
 
 
 def _tracker_from(arrays: dict[str, Array], forgetting: bool) -> Tracker:

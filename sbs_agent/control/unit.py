@@ -7,12 +7,24 @@ unit, the less popular every content looks and the less a cell holds. The unit i
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from sbs_agent.arrays import Floats
 
 STEPS = 16  # For each doubling of the unit.
 # The unit runs from far below any share of requests to far above 1, and starts at a thousandth.
 LOWEST_STEP, FIRST_STEP, HIGHEST_STEP = -80 * STEPS, -10 * STEPS, 30 * STEPS
+
+
+@dataclass
+class Unit:
+    """The step that the last search found. The next search starts there."""
+
+    step: int = FIRST_STEP
+
+    @property
+    def share(self) -> float:
+        return unit_at(self.step)
 
 
 def unit_at(step: int) -> float:

@@ -8,8 +8,9 @@ from typing import Any, Self
 
 import zmq
 
-from sbs_agent.control.controller import Controller, Settings
+from sbs_agent.control.controller import Controller
 from sbs_agent.control.observations import Decision, Tick
+from sbs_agent.control.settings import Settings
 from sbs_agent.errors import InputError, require_extra
 from sbs_agent.files import PathLike
 from sbs_agent.service.clock import Clock

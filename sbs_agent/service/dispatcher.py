@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Sequence
 
-from sbs_agent.control.controller import Controller, period_of
+from sbs_agent.control.controller import Controller
 from sbs_agent.control.misfits import gist
 from sbs_agent.control.observations import (
     MAX_LIST_LENGTH,
@@ -17,6 +17,7 @@ from sbs_agent.control.observations import (
     Share,
     Tick,
 )
+from sbs_agent.control.settings import period_of
 from sbs_agent.errors import InputError
 from sbs_agent.ids import MAX_ID_LENGTH
 from sbs_agent.service.clock import Clock

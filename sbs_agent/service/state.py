@@ -11,7 +11,8 @@ import msgspec
 import numpy as np
 
 from sbs_agent import archive
-from sbs_agent.control.controller import Controller, Settings
+from sbs_agent.control.controller import Controller
+from sbs_agent.control.settings import Settings
 from sbs_agent.control.state import FORMAT_VERSION, MAX_STATE_BYTES, Snapshot
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited, write_atomically

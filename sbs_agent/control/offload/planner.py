@@ -10,10 +10,10 @@ import numpy as np
 
 from sbs_agent.arrays import Floats
 from sbs_agent.control.offload.hold_band import levels_of
-from sbs_agent.control.offload.measured_overlap import EDGES
+from sbs_agent.control.offload.measured_overlap import EDGES, Usefulness
+from sbs_agent.control.offload.prefetch_budget import Ledger
 from sbs_agent.control.plan import CellState, Feedback, enforce
-from sbs_agent.control.state import State
-from sbs_agent.control.unit import fit_step, unit_at
+from sbs_agent.control.unit import Unit, fit_step, unit_at
 from sbs_agent.tables import Tables
 
 LEAST_SHARE, UNAFFORDABLE = 2.0**-40, 2.0**100  # Stand in for 0 and infinity under a logarithm.
@@ -45,9 +45,13 @@ class Reserve(Protocol):
 class OffloadPlanner:
     stationary = True
 
-    def __init__(self, tables: Tables, state: State, reserve: Reserve | None) -> None:
+    def __init__(
+        self, tables: Tables, unit: Unit, ledger: Ledger, usefulness: Usefulness, reserve: Reserve | None
+    ) -> None:
         self._levels = levels_of(tables)
-        self._state = state
+        self._unit = unit
+        self._ledger = ledger
+        self._usefulness = usefulness
         self._reserve = reserve
         self._cells_in_range = tables.cells_in_range
         self._keep = self._fill = self._uncorrected_fill = self._levels.keep
@@ -55,7 +59,7 @@ class OffloadPlanner:
 
     @property
     def unit(self) -> float:
-        return unit_at(self._state.step)
+        return self._unit.share
 
     @property
     def horizons(self) -> tuple[float, float]:
@@ -64,32 +68,31 @@ class OffloadPlanner:
         return reach * MEAN_AHEAD / unit, reach * X_AHEAD / unit
 
     def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
-        state = self._state
         space = cell.capacity
         most_hits: Floats | float = math.inf
-        state.ledger.earn(cell, feedback)
+        self._ledger.earn(cell, feedback)
         if feedback.reported and feedback.missed is not None:
-            state.usefulness.learn(feedback, feedback.missed)
+            self._usefulness.learn(feedback, feedback.missed)
         self._correct_levels(cell.rate)
         if self._reserve:
             space *= 1 - self._reserve.share
             most_hits = self._reserve.misses_until_kept(cell, feedback)
         discard, prefetch = self._fill_disk(cell, space, most_hits)
         planned = prefetch
-        affordable = state.ledger.affordable(cell.price)
+        affordable = self._ledger.affordable(cell.price)
         if affordable < math.inf and (cost := float(planned @ cell.size)) > affordable:
             # A part of each, since the likeliest alone can lose where the plan as a whole would win.
             part = affordable / cost
             discard = part * discard + (1 - part) * self._fill_disk(cell, space, most_hits=0.0)[0]
             discard, prefetch = enforce(cell, discard, part * planned, cell.forecast.x)
-        state.ledger.spend(cell, feedback, prefetch, planned)
+        self._ledger.spend(cell, feedback, prefetch, planned)
         if feedback.reported and self._reserve:
             self._reserve.learn(cell, feedback, discard, prefetch, self.unit)
         return discard, prefetch
 
     def _correct_levels(self, rate: float) -> None:
         levels = self._levels
-        usefulness = self._state.usefulness
+        usefulness = self._usefulness
         fill = self._levels.fill(rate)
         due = self._ticks % CORRECT_EVERY == 0
         self._ticks += 1
@@ -125,7 +128,7 @@ class OffloadPlanner:
             return np.asarray(np.minimum(held, holdable(by_law)))
 
         if np.max(most_hits) <= price:  # No prefetch can pay, as in most cells that keep their misses.
-            self._state.step, target = fit_step(kept, self._state.step, space, size)
+            self._unit.step, target = fit_step(kept, self._unit.step, space, size)
             return enforce(cell, held - target, np.zeros(len(x)), x)
         hits = np.minimum(STAY * (forecast.evidence - CAUTION * np.sqrt(forecast.evidence)), most_hits)
         # The price, spread over the byte's stay. Where it cannot be earned, no popularity is enough.
@@ -136,11 +139,11 @@ class OffloadPlanner:
             by_price = self._keep.take(levels.index(mean / (unit_at(step) + toll), columns), mode="clip")
             return np.asarray(np.maximum(holdable(np.minimum(by_law, by_price)) - held, 0))
 
-        step, target = fit_step(lambda step: kept(step) + fetched(step), self._state.step, space, size)
+        step, target = fit_step(lambda step: kept(step) + fetched(step), self._unit.step, space, size)
         if np.maximum(target - held, 0) @ size > cell.budget:
             # Best value first: raise the bar for prefetches alone, then make way for just those.
             _, prefetch = fit_step(fetched, step, cell.budget, size)
             step, target = fit_step(lambda step: kept(step) + prefetch, step, space, size)
-        self._state.step = step
+        self._unit.step = step
         change = target - held
         return enforce(cell, np.maximum(-change, 0), np.maximum(change, 0), x)

@@ -15,8 +15,7 @@ from sbs_agent.control.law import barrier_price, download_rate
 from sbs_agent.control.paper.listed import ListedShares
 from sbs_agent.control.paper.resting import resting_levels
 from sbs_agent.control.plan import CellState, Feedback, enforce
-from sbs_agent.control.state import State
-from sbs_agent.control.unit import fit_step, unit_at
+from sbs_agent.control.unit import Unit, fit_step, unit_at
 from sbs_agent.tables import Tables
 
 STEPS_PER_PERIOD = 64  # About as fine as the solver's own steps.
@@ -31,9 +30,9 @@ LEAST_EVIDENCE = 1.0  # Requests behind a forecast. Most contents that were aske
 class PaperPlanner:
     stationary = False
 
-    def __init__(self, tables: Tables, state: State) -> None:
+    def __init__(self, tables: Tables, unit: Unit) -> None:
         self._tables = tables
-        self._state = state
+        self._unit = unit
         header = tables.header
         self._size = np.array([game.size for game in header.games])
         self._storage = np.array([game.storage for game in header.games])
@@ -42,7 +41,7 @@ class PaperPlanner:
     @property
     def unit(self) -> float | None:
         unit = self._tables.header.unit
-        return unit_at(self._state.step) if isinstance(unit, str) else unit
+        return self._unit.share if isinstance(unit, str) else unit
 
     @property
     def horizons(self) -> tuple[float, float]:
@@ -82,7 +81,7 @@ class PaperPlanner:
             staying: Floats = cell.held * (x >= tables.x[0])  # What is held stays, unless it has gone cold.
             return np.maximum(levels.at(games, x) * in_demand, staying)
 
-        self._state.step, _ = fit_step(at_rest, self._state.step, cell.capacity, cell.size)
+        self._unit.step, _ = fit_step(at_rest, self._unit.step, cell.capacity, cell.size)
 
     def _integrate(
         self, cell: CellState, games: Indices, x: Floats, discard_rate: Floats

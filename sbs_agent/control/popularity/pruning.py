@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sbs_agent.arrays import Flags
-from sbs_agent.control.plan import CellState
+from sbs_agent.arrays import Flags, Floats
 from sbs_agent.control.popularity.catalogue import Catalogue
 from sbs_agent.control.popularity.tracker import Tracker
 from sbs_agent.ids import ContentId
@@ -14,11 +13,12 @@ LEAST_ACTIVE = 64  # Below this, an array costs a tick the same whatever its len
 ID_CHARACTERS = 256  # The mean length of id for which the limit on contents allows.
 
 
-def deactivate_cold(tracker: Tracker, listed: Sequence[ContentId], cell: CellState) -> None:
+def deactivate_cold(
+    tracker: Tracker, listed: Sequence[ContentId], x: Floats, held: Floats, size: Floats, capacity: float
+) -> None:
     """Leave the contents that are far from being cached out of ticks, until their next request."""
-    x = cell.forecast.x
-    fitting = cell.capacity * len(x) / max(float(cell.size.sum()), 1e-30)
-    length = LEAST_ACTIVE + int(min(2 * max(int(np.count_nonzero(cell.held)), fitting), len(x)))
+    fitting = capacity * len(x) / max(float(size.sum()), 1e-30)
+    length = LEAST_ACTIVE + int(min(2 * max(int(np.count_nonzero(held)), fitting), len(x)))
     if len(x) > 1.25 * length:
         staying = _pinned(tracker.catalogue, listed)
         staying[np.argpartition(-x, length)[:length]] = True

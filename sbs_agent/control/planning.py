@@ -1,0 +1,97 @@
+"""Joins the tracker to the planner that one set of tables calls for."""
+
+import numpy as np
+
+from sbs_agent.arrays import Indices
+from sbs_agent.control.observations import Popularity
+from sbs_agent.control.offload.planner import OffloadPlanner
+from sbs_agent.control.paper.algorithm1 import PaperPlanner
+from sbs_agent.control.paper.listed import with_listed_sizes
+from sbs_agent.control.plan import CellState, Feedback, Planner, Terms
+from sbs_agent.control.popularity.tracker import Forecast
+from sbs_agent.control.settings import Settings, period_of
+from sbs_agent.control.state import State
+from sbs_agent.tables import Tables
+
+PROBE_EVIDENCE = 1e12  # A probe is taken as certain.
+
+
+class Planning:
+    """All that a swap replaces. `listed` has the ids of the contents that have tables of their own."""
+
+    def __init__(self, tables: Tables, settings: Settings, state: State) -> None:
+        header = tables.header
+        self.tables = tables
+        self.cells_in_range = tables.cells_in_range
+        self.listed = [game.id for game in header.games[: header.listed]]
+        reserve = state.window if settings.overwrites else state.headroom if settings.keeps_misses else None
+        self.planner: Planner = (
+            PaperPlanner(tables, state.unit)
+            if header.objective == "paper"
+            else OffloadPlanner(tables, state.unit, state.ledger, state.usefulness, reserve)
+        )
+        self._settings = settings
+        self._tracker = tracker = state.tracker
+        tracker.theta = header.theta
+        tracker.nu = header.nu
+        tracker.catalogue.activate(tracker.catalogue.enrol(self.listed))
+
+    def close_interval(
+        self,
+        terms: Terms,
+        intervals: float,
+        time: float,
+        dt: float,
+        probe: Popularity | None,
+        reported: bool,
+        missed_known: bool,
+    ) -> tuple[CellState, Feedback]:
+        """Let `intervals` pass in the tracker, and return the planner's inputs for the next interval."""
+        header = self.tables.header
+        catalogue = self._tracker.catalogue
+        probed = catalogue.activate(catalogue.enrol(probe.ids)) if probe else np.empty(0, np.intp)
+        feedback = Feedback(
+            began_with=catalogue.expected,
+            heard=catalogue.heard.copy(),
+            missed=catalogue.missed if missed_known else None,
+            reported=reported,
+            window=catalogue.window,
+            ghosts=catalogue.ghosts,
+            wished=catalogue.wished,
+        )
+        forecast = self._tracker.close_interval(intervals, self.planner.horizons)
+        if not header.unit:
+            self.share_unseen(forecast, catalogue.active)
+        if probe:
+            forecast.x[probed] = np.clip(probe.x or probe.shares or (), 0, 1)
+            forecast.evidence[probed] = PROBE_EVIDENCE
+            np.copyto(forecast.mean, forecast.x, where=forecast.mean == 0)
+        listed = catalogue.places[catalogue.find(self.listed)]
+        has_heard = bool(self._tracker.totals.any())
+        cell = CellState(
+            terms.capacity,
+            terms.whole_up_to,
+            terms.budget,
+            terms.price,
+            terms.rate,
+            forecast=forecast,
+            held=(catalogue.held if reported else catalogue.expected).copy(),
+            size=with_listed_sizes(catalogue.size.take(catalogue.active), listed, header, has_heard),
+            cells_in_range=self.cells_in_range,
+            time=time,
+            dt=dt,
+            period=period_of(self.tables, self._settings, dt),
+            listed=listed,
+            probed=probed,
+            probe_is_x=bool(probe and probe.x),
+        )
+        return cell, feedback
+
+    def share_unseen(self, forecast: Forecast, slots: Indices) -> None:
+        """Divide the CRP's unseen mass among the listed contents that nobody has requested."""
+        if self.listed:
+            listed = self._tracker.catalogue.find(self.listed)
+            unrequested = listed[self._tracker.forecast(listed).mean == 0]
+            if len(unrequested):
+                sharing = np.isin(slots, unrequested)
+                forecast.mean[sharing] = forecast.x[sharing] = self._tracker.unseen() / len(unrequested)

@@ -1,0 +1,43 @@
+"""The tracker's side of the exchange in which the cells of a fleet learn from each other's requests."""
+
+import numpy as np
+
+from sbs_agent.arrays import floats
+from sbs_agent.control.observations import MAX_AMOUNT, Counts
+from sbs_agent.control.popularity.tracker import Tracker
+
+
+def take_unshared(tracker: Tracker, limit: int) -> Counts:
+    """The counts that the fleet has not read yet, for the `limit` contents that were requested most."""
+    catalogue = tracker.catalogue
+    slots = catalogue.unshared[: len(catalogue)].nonzero()[0]
+    counts = catalogue.unshared[slots].astype(float)
+    catalogue.unshared[slots] = 0.0
+    top = np.argsort(-counts, kind="stable")[:limit]
+    sizes = catalogue.size[slots[top]]
+    return Counts(
+        [catalogue.ids[slot] for slot in slots[top].tolist()],
+        counts[top].tolist(),
+        None if (sizes == 1).all() else sizes.tolist(),
+        min(float(counts.sum()), MAX_AMOUNT),
+    )
+
+
+def count_in(tracker: Tracker, counts: Counts, cells_in_range: float) -> bool:
+    """Give the tracker the fleet's counts, and say whether there were any.
+
+    Every cell in range of a user has counted that user's request, so the counts are divided by their number.
+    """
+    amounts = floats(counts.counts) / cells_in_range
+    total = max(float(amounts.sum()), (counts.total or 0.0) / cells_in_range)
+    if total:
+        catalogue = tracker.catalogue
+        known = len(catalogue)
+        slots = catalogue.enrol(counts.ids)
+        if counts.sizes is not None:
+            sizes = np.array(counts.sizes, float)
+            new = ~np.isnan(sizes) & (slots >= known)  # A size that the cell gave itself stands.
+            catalogue.size[slots[new]] = sizes[new]
+        catalogue.activate(slots)
+        tracker.hear_fleet(slots, amounts, total)
+    return bool(total)
