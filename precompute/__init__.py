@@ -1,4 +1,7 @@
-"""The offline stage: solve the mean-field caching game and make the tables that an agent runs on."""
+"""The offline stage. It solves the mean-field caching game, and writes the tables that an agent runs.
+
+It may import `sbs_agent`, but not the cell or the emulator.
+"""
 
 from precompute.config import load_config, parse_config
 from precompute.solver import Solution, solve, solve_game

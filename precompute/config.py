@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import Meta
 from scipy import special
 
-from precompute.topology.radio import Radio
+from precompute.topology.radio import MAX_CELLS_IN_RANGE, Radio
 from sbs_agent import text
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited
@@ -20,7 +20,6 @@ from sbs_agent.ids import ContentId
 from sbs_agent.tables import MAX_OFFLOAD_NODES, Discount, Unit
 
 MAX_CONFIG_BYTES = 2**24
-MAX_CELLS_IN_RANGE = 256
 
 Positive = Annotated[float, Meta(ge=1e-12, le=1e15)]
 NonNegative = Annotated[float, Meta(ge=0, le=1e15)]

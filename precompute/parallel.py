@@ -23,17 +23,17 @@ CONNECT_SECONDS = 3.0
 WORKER_WAIT_SECONDS = 60.0
 
 Task = TypeVar("Task")
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 
 def ordered_map(
-    function: Callable[[Task], Result],
+    function: Callable[[Task], Output],
     tasks: Sequence[Task],
     *,
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
-) -> list[Result]:
+) -> list[Output]:
     """Return `[function(task) for task in tasks]`; the first failure stops the rest and is raised.
 
     Each call has one BLAS thread, so results do not depend on where it ran. Unless the map runs in this
@@ -50,7 +50,7 @@ def ordered_map(
         finished = _in_pool(call, tasks, min(jobs, len(tasks)))
     else:
         finished = ((index, call(task)) for index, task in enumerate(tasks))
-    results: dict[int, Result] = {}
+    results: dict[int, Output] = {}
     report = progress or (lambda done, total: None)
     report(0, len(tasks))
     with closing(finished):
@@ -60,14 +60,14 @@ def ordered_map(
     return [results[index] for index in range(len(tasks))]
 
 
-def _on_one_thread(function: Callable[[Task], Result], task: Task) -> Result:
+def _on_one_thread(function: Callable[[Task], Output], task: Task) -> Output:
     with threadpool_limits(1):
         return function(task)
 
 
 def _in_pool(
-    call: Callable[[Task], Result], tasks: Sequence[Task], jobs: int
-) -> Generator[tuple[int, Result], None, None]:
+    call: Callable[[Task], Output], tasks: Sequence[Task], jobs: int
+) -> Generator[tuple[int, Output], None, None]:
     # A fork saves each worker its imports, but could inherit a lock that another thread holds.
     may_fork = sys.platform == "linux" and threading.active_count() == 1
     context = multiprocessing.get_context("fork") if may_fork else multiprocessing.get_context("spawn")
@@ -93,8 +93,8 @@ def _end_with_parent(lifeline: Connection, parent_end: Connection) -> None:
 
 
 def _on_cluster(
-    call: Callable[[Task], Result], tasks: Sequence[Task], address: str
-) -> Generator[tuple[int, Result], None, None]:
+    call: Callable[[Task], Output], tasks: Sequence[Task], address: str
+) -> Generator[tuple[int, Output], None, None]:
     distributed = require_extra("distributed", "cluster", "a Dask scheduler")
     if not address.strip():
         raise InputError("the scheduler's address is empty")

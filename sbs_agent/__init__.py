@@ -1,4 +1,8 @@
-"""The runtime of a small base station: the controller, the agent that serves it, and a client."""
+"""The controller, the agent that serves it, and a client. A base station needs only this package.
+
+It imports none of the other three packages, and no SciPy, plotting or solver. The table file's format and a
+few small helpers live here at the top.
+"""
 
 import importlib
 from typing import TYPE_CHECKING

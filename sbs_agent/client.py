@@ -11,7 +11,7 @@ from sbs_agent.files import PathLike, read_limited
 from sbs_agent.ids import ContentId
 from sbs_agent.tables import Tables
 from sbs_agent.wire import codec
-from sbs_agent.wire.connection import Line, Reply, check_timeout
+from sbs_agent.wire.connection import Connection, Reply, check_timeout
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT, Message, Rollback, Status, Swap
 
 
@@ -50,7 +50,7 @@ class Client:
         self._timeout = check_timeout(timeout)
         self._retries = retries
         self._on_resend = on_resend
-        self._line = Line(endpoint, key, server_key)
+        self._connection = Connection(endpoint, key, server_key)
 
     def __enter__(self) -> Self:
         return self
@@ -60,7 +60,7 @@ class Client:
 
     def close(self) -> None:
         """Close the socket. Leaving a `with` block does the same."""
-        self._line.socket.close()
+        self._connection.socket.close()
 
     def observe(self, requests: Requests) -> None:
         """Count requests that the cell heard."""
@@ -105,22 +105,22 @@ class Client:
         return str(self._ask(Rollback())["tables"])
 
     def _ask(self, message: Message) -> Reply:
-        data = self._line.encode(message)
+        data = self._connection.encode(message)
         tries = 1
         while not self._is_answered(data):
             if self._retries is not None and tries > self._retries:
-                raise self._line.silence(self._timeout * tries)
+                raise self._connection.silence(self._timeout * tries)
             if self._on_resend:
                 self._on_resend(tries)
             tries += 1
-        return self._line.receive()
+        return self._connection.receive()
 
     def _is_answered(self, data: bytes) -> bool:
         answered = False
         try:
-            self._line.send(data)
-            answered = bool(self._line.socket.poll(max(round(1000 * self._timeout), 1)))
+            self._connection.send(data)
+            answered = bool(self._connection.socket.poll(max(round(1000 * self._timeout), 1)))
         finally:
             if not answered:
-                self._line.reset()
+                self._connection.reset()
         return answered

@@ -7,13 +7,13 @@ import time
 from collections import deque
 
 from sbs_agent import Agent, Tick
+from sbs_agent.service.monitor import Monitor
 from sbs_cell.cell import Cell
-from sbs_cell.monitor import Monitor
 from sbs_cell.placement.disk import Disk
-from sbs_cell.serving.sending import RateMeter
+from sbs_cell.rate_meter import RateMeter
 
 
-class Steering:
+class AgentLoop:
     """`backhaul` is the bytes a second that prefetches may take, or None for no limit."""
 
     def __init__(
@@ -56,7 +56,7 @@ class Steering:
             self._decided.set()
         except Exception as error:
             self._disk.report_all_next()
-            self._monitor.trouble("failed_decisions", "a decision failed", error=error)
+            self._monitor.warn("failed_decisions", "a decision failed", error=error)
 
     async def keep_prefetching(self) -> None:
         """One at a time, and only while no user waits for the origin.

@@ -7,16 +7,16 @@ from operator import itemgetter
 
 from multidict import CIMultiDict
 
-from sbs_cell.http import fields, rules
+from sbs_agent.service.monitor import Monitor
+from sbs_cell.http import fields, freshness, rules
 from sbs_cell.http.entry import Entry
+from sbs_cell.http.messages import Request
 from sbs_cell.http.ranges import Span
-from sbs_cell.http.rules import Request
-from sbs_cell.monitor import Monitor
-from sbs_cell.placement.disk import CHUNK_BYTES, Cut
+from sbs_cell.placement.stripes import CHUNK_BYTES, Cut
 from sbs_cell.recent import Recent
-from sbs_cell.source import Body, Chain, FetchError, Head, Holding, Order, Piece, Question, Reply
+from sbs_cell.source import Body, Chain, Fetched, FetchedHead, FetchError, FetchOptions, Holding, Order, Piece
 from sbs_cell.storage.store import Store
-from sbs_cell.upstream.collapsing import Inquiries
+from sbs_cell.upstream.collapsing import RequestCollapser
 from sbs_cell.upstream.downloads import Downloads
 from sbs_cell.upstream.origin import Origin
 
@@ -37,13 +37,13 @@ class Cell:
         self._store = store
         self._origin = origin
         self._purge_token = purge_token
-        self._inquiries = Inquiries(store, origin, self.downloads)
+        self._collapser = RequestCollapser(store, origin, self.downloads)
         self._heard: Recent[object, tuple[Entry, int]] = Recent(MOST_PREFETCHABLE)
 
     def hit(self, request: Request, now: float) -> tuple[Entry, memoryview] | None:
         """A shortcut for the commonest request: all of a fresh object in memory. It counts as heard."""
-        found = self._store.at_hand(request)
-        if not found or not rules.reusable(found[0], request, now):
+        found = self._store.in_memory(request)
+        if not found or not freshness.reusable(found[0].freshness, request, now):
             return None
         self._hear(Order(found[0], 0, [], 1.0, 0.0, 0))
         return found
@@ -56,15 +56,17 @@ class Cell:
         self.downloads.add_coming(entry, stripes)
         return Holding(entry, stripes)
 
-    async def ask(self, request: Request, question: Question, upload: Body | None = None) -> Reply:
+    async def ask(self, request: Request, options: FetchOptions, upload: Body | None = None) -> Fetched:
         self._origin.check_for_loop(request)
         if not upload and not rules.bypasses(request):
-            return await self._inquiries.ask(request, question)
+            return await self._collapser.ask(request, options)
         response, body = await self._origin.send(request, frozenset(), [], upload)
         changed = []
         if request.method not in rules.SAFE_METHODS and response.status < 400:
             changed = self._origin.targets_changed(request, response)
-        return Reply(Head(response.status, fields.pairs(response.headers), invalidated=changed), body)
+        return Fetched(
+            FetchedHead(response.status, fields.pairs(response.headers), invalidated=changed), body
+        )
 
     async def read(self, request: Request, order: Order) -> Body:
         entry = order.entry
@@ -153,7 +155,7 @@ class Cell:
 
     async def _withdraw(self, target: str, change: Callable[[list[Entry]], list[Entry]]) -> bool:
         """Change a target's entries for good: nothing that is still on its way may bring the old back."""
-        self._inquiries.void(target)
+        self._collapser.void(target)
         for transfer in self.downloads.of(target):
             transfer.keeps = False
         if not await self._store.revise(target, change):

@@ -17,14 +17,14 @@ from sbs_agent import InputError, Options, units
 from sbs_agent.fleet.agents import allow_many_files
 from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN, Fleet, Site
 from sbs_agent.service import process
+from sbs_agent.service.monitor import Monitor
 from sbs_agent.ui import console
 from sbs_agent.ui.console import JsonFlag, LogFormat
 from sbs_agent.wire import endpoints
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT
 from sbs_cell.http.targets import target_of
-from sbs_cell.monitor import Monitor
 from sbs_cell.peers import purging
-from sbs_cell.peers.client import Links, RemoteCell
+from sbs_cell.peers.client import PeerClient, PeerConnections
 from sbs_cell.service import (
     DEFAULT_INTERVAL,
     STATE_FOLDER,
@@ -162,13 +162,13 @@ def purge(
         raise InputError(f"give a URL, or a path that starts with /, not {url[:80]!r}")
 
     async def purge_all() -> purging.Purged:
-        links = Links(known.token(PEER_TOKEN), trusted, Monitor())
+        connections = PeerConnections(known.token(PEER_TOKEN), trusted, Monitor("sbs_cell"))
         try:
-            return await purging.purge([RemoteCell(site, links) for site in known.sites], target, token)
+            return await purging.purge([PeerClient(site, connections) for site in known.sites], target, token)
         except FetchError as error:
             raise InputError(f"{fleet.with_name(PURGE_TOKEN)}: {error}") from None
         finally:
-            await links.close()
+            await connections.close()
 
     token = known.token(PURGE_TOKEN)
     process.configure_logs(as_json=False)

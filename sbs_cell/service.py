@@ -12,18 +12,18 @@ from yarl import URL
 
 from sbs_agent import Agent, InputError, Options, Settings, Tables
 from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN, Fleet, Site, ensure_token
-from sbs_cell.agent_loop import Steering
+from sbs_agent.service.monitor import Monitor
+from sbs_cell.agent_loop import AgentLoop
 from sbs_cell.cell import Cell
-from sbs_cell.monitor import Monitor
-from sbs_cell.peers.client import Links, RemoteCell
-from sbs_cell.peers.server import Routes
+from sbs_cell.peers.client import PeerClient, PeerConnections
+from sbs_cell.peers.server import PeerServer
 from sbs_cell.placement.disk import Disk
+from sbs_cell.rate_meter import RateMeter
 from sbs_cell.serving.access_log import AccessLog
-from sbs_cell.serving.handler import Front, pseudonym
-from sbs_cell.serving.sending import RateMeter
-from sbs_cell.serving.server import Handler, listening
+from sbs_cell.serving.handler import Handler, pseudonym
+from sbs_cell.serving.server import Router, listening
 from sbs_cell.source import Source
-from sbs_cell.storage.files import Folder
+from sbs_cell.storage.files import StoreFiles
 from sbs_cell.storage.store import Store
 from sbs_cell.upstream.origin import Origin
 
@@ -63,7 +63,7 @@ class Running:
     url: str
     monitor: Monitor
     agent: Agent | None = None
-    steering: Steering | None = None
+    agent_loop: AgentLoop | None = None
 
 
 def lone_tables() -> Tables:
@@ -73,7 +73,7 @@ def lone_tables() -> Tables:
 
 @asynccontextmanager
 async def running_cell(config: CellConfig) -> AsyncIterator[Running]:
-    monitor = Monitor()
+    monitor = Monitor("sbs_cell")
     meter = RateMeter()
     listener = config.listener
     site = config.site
@@ -84,7 +84,7 @@ async def running_cell(config: CellConfig) -> AsyncIterator[Running]:
         await stack.enter_async_context(agent)
         disk = Disk(config.capacity, site.offset if site else 0.0)
         try:
-            store = Store(Folder(config.store, str(config.origin)), disk, monitor)
+            store = Store(StoreFiles(config.store, str(config.origin)), disk, monitor)
         except OSError as error:
             raise InputError(f"cannot use {config.store} as the store: {error.strerror}") from None
         stack.push_async_callback(store.close)
@@ -93,20 +93,20 @@ async def running_cell(config: CellConfig) -> AsyncIterator[Running]:
         cell = Cell(name, store, origin, _purge_token(config, monitor), monitor)
         stack.push_async_callback(cell.downloads.close)
         everyone: dict[str, Source] = {name: cell}
-        routes = None
+        peer_server = None
         if config.fleet:
             everyone = {**_remote_cells(config.fleet, listener, monitor, stack), name: cell}
-            routes = Routes(cell, config.fleet.token(PEER_TOKEN), meter)
-        front = Front(name, [cell, *(everyone[other] for other in (site.neighbours if site else ()))])
-        stack.push_async_callback(front.close)
-        steering = Steering(agent, cell, disk, meter, config.backhaul, monitor)
-        for work in (steering.keep_deciding(config.interval), steering.keep_prefetching()):
+            peer_server = PeerServer(cell, config.fleet.token(PEER_TOKEN), meter)
+        handler = Handler(name, [cell, *(everyone[other] for other in (site.neighbours if site else ()))])
+        stack.push_async_callback(handler.close)
+        agent_loop = AgentLoop(agent, cell, disk, meter, config.backhaul, monitor)
+        for work in (agent_loop.keep_deciding(config.interval), agent_loop.keep_prefetching()):
             stack.callback(asyncio.create_task(work).cancel)
         fleet = sorted(everyone.values(), key=lambda other: other is not cell)
-        handler = Handler(front, fleet, monitor, meter, _access_log(listener, monitor, stack), routes)
-        url = await stack.enter_async_context(listening(handler, listener.host, listener.port, listener.tls))
+        router = Router(handler, fleet, monitor, meter, _access_log(listener, monitor, stack), peer_server)
+        url = await stack.enter_async_context(listening(router, listener.host, listener.port, listener.tls))
         monitor.log.info("cell started", url=url, agent=agent.endpoint, stored_bytes=disk.used)
-        yield Running(url, monitor, agent, steering)
+        yield Running(url, monitor, agent, agent_loop)
     monitor.log.info("cell stopped", **monitor.counters)
 
 
@@ -114,16 +114,16 @@ async def running_cell(config: CellConfig) -> AsyncIterator[Running]:
 async def running_gateway(
     fleet: Fleet, sites: list[Site], trust_header: bool, listener: Listener
 ) -> AsyncIterator[Running]:
-    monitor = Monitor()
+    monitor = Monitor("sbs_cell")
     async with AsyncExitStack() as stack:
         everyone = _remote_cells(fleet, listener, monitor, stack)
         usable = {site.name: everyone[site.name] for site in sites}
-        front = Front("gateway", list(usable.values()))
-        stack.push_async_callback(front.close)
+        handler = Handler("gateway", list(usable.values()))
+        stack.push_async_callback(handler.close)
         log = _access_log(listener, monitor, stack)
         by_name = usable if trust_header else None
-        handler = Handler(front, list(everyone.values()), monitor, RateMeter(), log, by_name=by_name)
-        url = await stack.enter_async_context(listening(handler, listener.host, listener.port, listener.tls))
+        router = Router(handler, list(everyone.values()), monitor, RateMeter(), log, by_name=by_name)
+        url = await stack.enter_async_context(listening(router, listener.host, listener.port, listener.tls))
         monitor.log.info("gateway started", url=url, cells=len(usable))
         yield Running(url, monitor)
     monitor.log.info("gateway stopped", **monitor.counters)
@@ -132,9 +132,9 @@ async def running_gateway(
 def _remote_cells(
     fleet: Fleet, listener: Listener, monitor: Monitor, stack: AsyncExitStack
 ) -> dict[str, Source]:
-    links = Links(fleet.token(PEER_TOKEN), listener.trusted, monitor)
-    stack.push_async_callback(links.close)
-    return {site.name: RemoteCell(site, links) for site in fleet.sites}
+    connections = PeerConnections(fleet.token(PEER_TOKEN), listener.trusted, monitor)
+    stack.push_async_callback(connections.close)
+    return {site.name: PeerClient(site, connections) for site in fleet.sites}
 
 
 def _purge_token(config: CellConfig, monitor: Monitor) -> str | None:

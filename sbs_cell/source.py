@@ -9,8 +9,8 @@ import msgspec
 
 from sbs_cell.http.entry import Entry
 from sbs_cell.http.fields import Pairs
+from sbs_cell.http.messages import Request
 from sbs_cell.http.ranges import Span
-from sbs_cell.http.rules import Request
 
 Piece = bytes | memoryview
 
@@ -98,7 +98,7 @@ class Order(msgspec.Struct, frozen=True, array_like=True):
     shared: int
 
 
-class Question(msgspec.Struct, frozen=True, array_like=True):
+class FetchOptions(msgspec.Struct, frozen=True, array_like=True):
     """How to put a request to the origin.
 
     With `share`, other cells will fetch the rest of a large object, so this one fetches only its start.
@@ -110,7 +110,7 @@ class Question(msgspec.Struct, frozen=True, array_like=True):
     validate: str | None = None
 
 
-class Head(msgspec.Struct, frozen=True, array_like=True):
+class FetchedHead(msgspec.Struct, frozen=True, array_like=True):
     """What the origin said.
 
     With an `entry`, the body is its bytes from `start` to `end`, or to wherever they end.
@@ -129,8 +129,8 @@ class Head(msgspec.Struct, frozen=True, array_like=True):
 
 
 @dataclass(slots=True)
-class Reply:
-    head: Head
+class Fetched:
+    head: FetchedHead
     body: Body = field(default_factory=Chain)
 
 
@@ -147,7 +147,7 @@ class Source(Protocol):
     async def look(self, request: Request) -> Holding | None:
         """What is stored for a request. It fetches nothing."""
 
-    async def ask(self, request: Request, question: Question, upload: Body | None = None) -> Reply:
+    async def ask(self, request: Request, options: FetchOptions, upload: Body | None = None) -> Fetched:
         """Put a request to the origin, and keep what may be kept of the reply."""
 
     async def read(self, request: Request, order: Order) -> Body:

@@ -1,4 +1,7 @@
-"""Write a caching policy, and score it on emulated cells."""
+"""The emulator. Write a caching policy, and score it on emulated cells.
+
+It may import the other three packages. `scenario` has the rules of a run, and `scoring` alone scores it.
+"""
 
 from precompute.topology.layout import Layout
 from precompute.topology.layout_files import load_layout

@@ -3,7 +3,6 @@
 import ast
 import importlib
 import inspect
-import re
 import subprocess
 import sys
 import typing
@@ -15,7 +14,7 @@ from sbs_agent.fleet import page
 from sbs_agent.wire import messages
 from sbs_cell.peers import protocol
 from sbs_cell.serving import server
-from tests.support import ROOT
+from tests.support import ROOT, command
 
 PUBLIC_MODULES = ["sbs_agent", "sbs_agent.feeds", "precompute", "sbs_emulator"]
 COMMANDS = {
@@ -26,32 +25,25 @@ COMMANDS = {
 }
 
 
-def imported_by(folder):
-    trees = [ast.parse(path.read_bytes()) for path in (ROOT / folder).rglob("*.py")]
-    nodes = [node for tree in trees for node in ast.walk(tree)]
-    plain = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    return plain | {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-
-
-@pytest.mark.parametrize(
-    ("folder", "barred"),
-    [
-        ("sbs_agent", "sbs_cell|precompute|sbs_emulator|benchmarks|scipy|matplotlib|libcachesim"),
-        ("precompute", "sbs_cell|sbs_emulator|benchmarks|libcachesim"),
-        ("sbs_emulator", "benchmarks"),
-        ("sbs_agent/control", "asyncio|datetime|logging|os|pathlib|socket|structlog|time|zmq"),
-        ("sbs_agent/control", r"sbs_agent\.(client|feeds|files|service|wire)"),
-    ],
+FOLDERS = sorted(
+    path.parent for package in COMMANDS.values() for path in (ROOT / package).rglob("__init__.py")
 )
-def test_imports_run_one_way(folder, barred):
-    names = imported_by(folder)
-    assert "numpy" in names
-    assert not [name for name in names if re.match(rf"({barred})\b", name)]
 
 
-def test_the_cell_needs_no_solver_and_its_rules_do_no_io():
-    assert "aiohttp" in imported_by("sbs_cell")
-    assert not [name for name in imported_by("sbs_cell") if re.match("precompute|sbs_emulator|scipy", name)]
+def test_imports_run_one_way_and_the_pure_folders_do_no_io():
+    """pyproject.toml has the contracts."""
+    run = command("lint-imports", "--no-cache", cwd=ROOT)
+    assert run.returncode == 0, run.stdout + run.stderr
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: str(folder.relative_to(ROOT)))
+def test_a_folder_is_small_says_what_it_may_import_and_has_its_tests(folder):
+    assert len(list(folder.glob("*.py"))) <= 14
+    assert "import" in ast.get_docstring(ast.parse((folder / "__init__.py").read_bytes()))
+    assert list((ROOT / "tests" / folder.relative_to(ROOT)).glob("test_*.py"))
+
+
+def test_the_pure_folders_of_the_cell_load_no_sockets():
     code = "import sys, sbs_cell.http.responses, sbs_cell.placement.disk; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"aiohttp", "asyncio", "zmq"}.intersection(loaded)
@@ -94,8 +86,8 @@ def surface():
         for name in module.__all__:
             yield from python_surface(f"{module.__name__}.{name}", getattr(module, name))
     for program, package in COMMANDS.items():
-        for name, command in get_command(importlib.import_module(f"{package}.cli").app).commands.items():
-            flags = [flag for option in command.params for flag in (*option.opts, *option.secondary_opts)]
+        for name, each in get_command(importlib.import_module(f"{package}.cli").app).commands.items():
+            flags = [flag for option in each.params for flag in (*option.opts, *option.secondary_opts)]
             yield " ".join([program, name, *flags])
     calls = " ".join(typing.get_args(protocol.CallName))
     yield f"route sbs-cell {protocol.ROUTE} {protocol.TOKEN_FIELD}: {calls}"

@@ -7,7 +7,6 @@ import pytest
 from typer.main import get_command
 from typer.testing import CliRunner
 
-from sbs_agent.ui import console
 from tests.support import command
 from tests.test_architecture import COMMANDS
 
@@ -19,10 +18,3 @@ def test_every_command_has_short_help_and_a_version(program, package):
     for name in names:
         assert "Usage:" in CliRunner().invoke(app, [name, "-h"]).stdout
     assert command(program, names[0], "--version").stdout == f"sbs-cache {version('sbs-cache')}\n"
-
-
-def test_long_work_shows_progress_on_a_pipe(capsys, monkeypatch):
-    monkeypatch.setattr(console, "_LINE_SECONDS", 0)
-    with console.progress_bar("Scoring") as progress:
-        progress(1500, 12_000)
-    assert capsys.readouterr().err.strip() == "Scoring: 1,500 of 12,000"

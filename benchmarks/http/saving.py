@@ -10,7 +10,7 @@ from sbs_agent.feeds import Trace
 from sbs_agent.ui import console
 from sbs_emulator import Layout, Scenario, replay
 from sbs_emulator.http.network import running_network
-from sbs_emulator.http.origin import Item, Origin
+from sbs_emulator.http.origin import EmulatedOrigin, Item
 from sbs_emulator.http.players import Played, Route, play
 from sbs_emulator.policies import policy_named
 
@@ -33,14 +33,14 @@ def compare(trace: Path, layout: Layout, requests: int, seconds: float) -> list[
 
 
 async def _through_cells(scenario: Scenario, seconds: float) -> Played:
-    origin = Origin(Item(OBJECT_BYTES))
+    origin = EmulatedOrigin(Item(OBJECT_BYTES))
     flags = ["--capacity", scenario.capacity * OBJECT_BYTES, "--interval", seconds / scenario.intervals]
     async with origin.serving() as url, running_network(scenario.layout, url, flags) as network:
         return await _play(scenario, origin, network.route, seconds)
 
 
 async def _through_nginx(scenario: Scenario, seconds: float) -> Played:
-    origin, ports = Origin(Item(OBJECT_BYTES)), list(islice(free_ports(), scenario.layout.cells))
+    origin, ports = EmulatedOrigin(Item(OBJECT_BYTES)), list(islice(free_ports(), scenario.layout.cells))
     size = int(scenario.capacity * (OBJECT_BYTES + NGINX_OVERHEAD))
     async with origin.serving() as url:
         caches = "".join(cache_block(number, port, url, size) for number, port in enumerate(ports))
@@ -50,7 +50,7 @@ async def _through_nginx(scenario: Scenario, seconds: float) -> Played:
             )
 
 
-async def _play(scenario: Scenario, origin: Origin, route: Route, seconds: float) -> Played:
+async def _play(scenario: Scenario, origin: EmulatedOrigin, route: Route, seconds: float) -> Played:
     async def before_request(row: int) -> None:
         progress(row, scenario.requests)
 

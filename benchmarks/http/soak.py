@@ -15,7 +15,7 @@ import aiohttp
 
 from sbs_emulator import Layout
 from sbs_emulator.http.network import Network, running_network, until_listening
-from sbs_emulator.http.origin import Item, Origin, bytes_of
+from sbs_emulator.http.origin import EmulatedOrigin, Item, bytes_of
 
 LAYOUT = Layout(4, ((0, 1), (1, 2, 3), (2,), (3, 0, 1, 2), (0, 2)))
 OBJECTS, PLAYERS, CAPACITY = 120, 6, 6_000_000
@@ -27,7 +27,7 @@ FAILURES = ("wrong replies", "cut or refused without cause", "internal errors")
 class Soak:
     def __init__(self, seed: int, requests: int, kills: int) -> None:
         self._random, self._requests, self._kills = random.Random(seed), requests, kills
-        self._origin = Origin()
+        self._origin = EmulatedOrigin()
         self.tally: Counter[str] = Counter(dict.fromkeys(FAILURES, 0))
         self._started = 0
         self._progress = asyncio.Event()
@@ -82,9 +82,9 @@ class Soak:
         return f"/{int(OBJECTS * self._random.random() ** 2)}"
 
     def _spoil(self, network: Network) -> None:
-        shelves = network.store_of(self._random.choice(network.fleet.sites).name).glob("objects-v*/??")
+        shards = network.store_of(self._random.choice(network.fleet.sites).name).glob("objects-v*/??")
         with suppress(OSError, IndexError, ValueError):  # The cell may be removing it too.
-            file = self._random.choice(sorted(self._random.choice(sorted(shelves)).iterdir()))
+            file = self._random.choice(sorted(self._random.choice(sorted(shards)).iterdir()))
             with file.open("r+b") as spoilt:
                 spoilt.seek(self._random.randrange(file.stat().st_size))
                 if self._random.random() < 0.2:

@@ -22,7 +22,7 @@ from precompute.topology.layout import Layout
 from sbs_agent import InputError
 from sbs_cell.http.entry import key_of
 from sbs_emulator.http.network import running_network, until_listening
-from sbs_emulator.http.origin import Item, Origin
+from sbs_emulator.http.origin import EmulatedOrigin, Item
 from sbs_emulator.processes.children import Processes
 
 ROUNDS, SECONDS, CONNECTIONS = 3, 4, 8
@@ -55,7 +55,7 @@ class Load:
 
 
 async def hits() -> list[Row]:
-    origin, rows = Origin(), []
+    origin, rows = EmulatedOrigin(), []
     origin.items = {f"/{size}": Item(size) for size in (SMALL, LARGE)}
     four = Layout(4, tuple(tuple((first + step) % 4 for step in range(4)) for first in range(4)))
     async with (
@@ -80,7 +80,7 @@ async def hits() -> list[Row]:
 
 
 async def deciding() -> list[Row]:
-    origin, delays = Origin(Item(SMALL)), []
+    origin, delays = EmulatedOrigin(Item(SMALL)), []
     async with origin.serving() as url:
         for interval in ("10s", "1h"):
             async with _cell(
@@ -97,7 +97,7 @@ async def deciding() -> list[Row]:
 
 async def store() -> list[Row]:
     rows = []
-    async with Origin(Item(SMALL)).serving() as url:
+    async with EmulatedOrigin(Item(SMALL)).serving() as url:
         for count in (100_000, 1_000_000):
             started: list[float] = []
             async with _cell(url, "--capacity", count * SMALL, stored=count, started=started) as cell:
@@ -114,7 +114,7 @@ async def large() -> list[Row]:
     rows = []
     for size in (10**9, 10**10):
         async with (
-            Origin(Item(size)).serving() as url,
+            EmulatedOrigin(Item(size)).serving() as url,
             running_network(Layout(), url, ["--capacity", "500MB"]) as network,
         ):
             started = time.monotonic()
@@ -149,8 +149,8 @@ async def _cell(
 
 def _fill(store: Path, count: int) -> None:
     """A start reads only names, so empty files will do, and links to a few of them."""
-    for shelf in range(256):
-        (store / f"objects-v1/{shelf:02x}").mkdir(parents=True)
+    for shard in range(256):
+        (store / f"objects-v1/{shard:02x}").mkdir(parents=True)
     for number in range(count - 1):
         empty = f"{store}/empty{2 * number // _LINKS_TO_A_FILE}"
         if 2 * number % _LINKS_TO_A_FILE == 0:
@@ -165,7 +165,7 @@ async def _fetch(url: str) -> int:
         return sum([len(piece) async for piece in reply.content.iter_any()])
 
 
-async def _in_turn(origin: Origin, servers: list[Server], path: str) -> Iterable[Load]:
+async def _in_turn(origin: EmulatedOrigin, servers: list[Server], path: str) -> Iterable[Load]:
     """Each server's median. They take turns, so that each meets the same load on the host."""
     for server in servers * 2:
         await _fetch(server.url + path)

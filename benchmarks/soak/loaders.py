@@ -34,7 +34,7 @@ def run(files: int = 2500, seed: int = 0) -> Outcome:
     with workspace(paper) as folder, ExitStack() as stack:
         state = _saved_by_agent(folder)
         saved = {name: (state / name).read_bytes() for name in (TRACKER_FILE, TABLES_FILE)}
-        monitor = Monitor()
+        monitor = Monitor("sbs_agent")
         monitor.log = structlog.wrap_logger(structlog.ReturnLogger())
         load_state = partial(_load_state, StateFolder(state, monitor, stack))
         originals: dict[str, tuple[bytes, Loader]] = {

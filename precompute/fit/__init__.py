@@ -1,1 +1,4 @@
-"""Fits a config to a log and a layout."""
+"""Fits a config to a log and a layout.
+
+It may import `solver`, `config` and `topology`.
+"""

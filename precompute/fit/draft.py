@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from precompute.capacity import cell_capacity
-from precompute.fit.catalogue import Catalogue
 from precompute.fit.restaurant import UnidentifiedError, fit_restaurant
+from precompute.fit.summary import LogSummary
 from precompute.topology.layout import Layout
 from sbs_agent.feeds import Request
 from sbs_agent.tables import Tables
@@ -29,19 +29,19 @@ class Draft(ABC):
 
     def fit_log(self, log: Iterable[Request], amount: float | None, share: float, real_sizes: bool) -> None:
         """Read `log` several times. Each cell holds `amount`, or else `share` of all the contents."""
-        catalogue = Catalogue(log, real_sizes)
-        contents = len(catalogue.counts)
-        if real_sizes and (unsized := contents - len(catalogue.sizes)):
+        summary = LogSummary(log, real_sizes)
+        contents = len(summary.counts)
+        if real_sizes and (unsized := contents - len(summary.sizes)):
             self.notes.append(f"{unsized:,} of {contents:,} contents have no size and count as 1 byte")
-        capacity = cell_capacity(amount, share, catalogue.total_size)
-        self.measured |= {"requests": catalogue.requests, "contents": contents, "capacity": capacity}
+        capacity = cell_capacity(amount, share, summary.total_size)
+        self.measured |= {"requests": summary.requests, "contents": contents, "capacity": capacity}
         try:
-            theta, nu = fit_restaurant(np.fromiter(catalogue.counts.values(), float))
+            theta, nu = fit_restaurant(np.fromiter(summary.counts.values(), float))
             self._adopt(theta=theta, nu=round(nu, 3))
         except UnidentifiedError as reason:
             self.notes.append(f"`theta` and `nu` keep their defaults: {reason}")
         # The cells in range of a user pool their disks.
-        self._fit_game(log, catalogue, catalogue.marginal_requests(capacity * self._layout.mean_in_range))
+        self._fit_game(log, summary, summary.marginal_requests(capacity * self._layout.mean_in_range))
 
     @abstractmethod
     def make_solvable(self) -> Tables:
@@ -59,7 +59,7 @@ class Draft(ABC):
         return {key: value if value % 1 == 0 else rounded(value) for key, value in self.measured.items()}
 
     @abstractmethod
-    def _fit_game(self, log: Iterable[Request], catalogue: Catalogue, marginal: int | None) -> None:
+    def _fit_game(self, log: Iterable[Request], summary: LogSummary, marginal: int | None) -> None:
         """Fit the objective's own keys. The first content that does not fit has `marginal` requests."""
 
     def _heard_by_a_cell(self, requests: float) -> float:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable
 
 from precompute.config import OffloadConfig, parse_config
-from precompute.fit.catalogue import Catalogue
 from precompute.fit.draft import Draft, rounded
 from precompute.fit.restaurant import UnidentifiedError
+from precompute.fit.summary import LogSummary
 from precompute.fit.volatility import fit_volatility
 from precompute.solver import solve
 from precompute.topology.layout import Layout
@@ -43,24 +43,24 @@ class OffloadDraft(Draft):
         self.notes.append(f"`tolerance` was raised: the game does not reach {OffloadConfig().tolerance:g}")
         return solve(parse_config(self.config))
 
-    def _fit_game(self, log: Iterable[Request], catalogue: Catalogue, marginal: int | None) -> None:
+    def _fit_game(self, log: Iterable[Request], summary: LogSummary, marginal: int | None) -> None:
         try:
             if marginal is None:
                 raise UnidentifiedError("the disks hold every content, so the game has no unit of time")
-            self._fit_swings(log, catalogue, marginal)
+            self._fit_swings(log, summary, marginal)
         except UnidentifiedError as reason:
             self.notes.append(f"`reversion` and `volatility` keep their defaults: {reason}")
 
-    def _fit_swings(self, log: Iterable[Request], catalogue: Catalogue, marginal: int) -> None:
+    def _fit_swings(self, log: Iterable[Request], summary: LogSummary, marginal: int) -> None:
         # The game's clock ticks once for each request for the marginal content that one cell hears.
         units = self._heard_by_a_cell(marginal)
-        unit = catalogue.requests / units
-        seconds = catalogue.seconds
-        self.measured |= {"marginal_share": marginal / catalogue.requests, "unit_requests": unit}
+        unit = summary.requests / units
+        seconds = summary.seconds
+        self.measured |= {"marginal_share": marginal / summary.requests, "unit_requests": unit}
         if seconds:
             self.measured["unit_seconds"] = seconds / units
         stream = (request.content for request in log)
-        reversion, volatility = fit_volatility(stream, catalogue.counts, marginal, unit)
+        reversion, volatility = fit_volatility(stream, summary.counts, marginal, unit)
         self._adopt(reversion=reversion, volatility=volatility)
         self.measured["spread"] = volatility / math.sqrt(2 * reversion)
         if seconds:

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from precompute.config import parse_config
-from precompute.fit.catalogue import Catalogue
 from precompute.fit.draft import Draft, rounded
+from precompute.fit.summary import LogSummary
 from precompute.fit.volatility import fit_each
 from precompute.solver import solve
 from precompute.topology.layout import Layout
@@ -68,43 +68,43 @@ class PaperDraft(Draft):
             "grid": {"x": 21, "q": 31, "x_spacing": "geometric"},
         }
 
-    def _fit_game(self, log: Iterable[Request], catalogue: Catalogue, marginal: int | None) -> None:
+    def _fit_game(self, log: Iterable[Request], summary: LogSummary, marginal: int | None) -> None:
         if marginal is None:
             self.notes.append("the disks hold every content of this log, so `period` is a guess")
         marginal = marginal or 1
         periods = self._heard_by_a_cell(marginal) * PERIODS_PER_REQUEST
-        if not catalogue.seconds:
+        if not summary.seconds:
             self.notes.append("the log has no times, so `period` counts one request a second")
-        self._adopt(period=(catalogue.seconds or catalogue.requests) / periods)
-        unit = marginal / catalogue.requests / THRESHOLD
-        self.measured |= {"marginal_share": marginal / catalogue.requests, "expected_unit": unit}
-        listed = self._listed(catalogue)
-        recent = _recent_shares(log, set(listed), catalogue.requests)
+        self._adopt(period=(summary.seconds or summary.requests) / periods)
+        unit = marginal / summary.requests / THRESHOLD
+        self.measured |= {"marginal_share": marginal / summary.requests, "expected_unit": unit}
+        listed = self._listed(summary)
+        recent = _recent_shares(log, set(listed), summary.requests)
         stream = (request.content for request in log)
-        swings = fit_each(stream, catalogue.counts, listed, catalogue.requests / periods)
+        swings = fit_each(stream, summary.counts, listed, summary.requests / periods)
         self.config["content"] = [
-            self._content(name, catalogue, unit, recent[name], swing)
+            self._content(name, summary, unit, recent[name], swing)
             for name, swing in zip(listed, swings, strict=True)
         ]
 
-    def _listed(self, catalogue: Catalogue) -> list[ContentId]:
-        repeated = sum(count > 1 for _, count in catalogue.ranked[:CONTENTS])
+    def _listed(self, summary: LogSummary) -> list[ContentId]:
+        repeated = sum(count > 1 for _, count in summary.ranked[:CONTENTS])
         wanted = max(repeated, LEAST_CONTENTS) if self._contents is None else self._contents
-        return [name for name, _ in catalogue.ranked[:wanted]]
+        return [name for name, _ in summary.ranked[:wanted]]
 
     def _content(
         self,
         name: ContentId,
-        catalogue: Catalogue,
+        summary: LogSummary,
         unit: float,
         recent: float,
         swing: tuple[float, float] | None,
     ) -> dict[str, Any]:
         low, high = self.config["x_range"]
-        size = catalogue.sizes.get(name) or 1.0
+        size = summary.sizes.get(name) or 1.0
         mean, now = (
             min(max(rounded(share / unit), low), high)
-            for share in (catalogue.counts[name] / catalogue.requests, recent)
+            for share in (summary.counts[name] / summary.requests, recent)
         )
         # Where no swing stands out from noise, popularity is taken to stand still.
         reversion, volatility = swing or (0.0, 0.0)

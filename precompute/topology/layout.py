@@ -9,9 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from precompute.config import MAX_CELLS_IN_RANGE
 from precompute.topology.network import RadioLinks, draw_rates
-from precompute.topology.radio import Radio
+from precompute.topology.radio import MAX_CELLS_IN_RANGE, Radio
 from sbs_agent import InputError
 from sbs_agent.arrays import Floats
 

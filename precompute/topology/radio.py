@@ -6,6 +6,8 @@ from typing import Annotated
 import msgspec
 from scipy import special
 
+MAX_CELLS_IN_RANGE = 256
+
 Density = Annotated[float, msgspec.Meta(ge=1e-12, le=100)]
 Decibels = Annotated[float, msgspec.Meta(ge=-200, le=200)]
 

@@ -28,7 +28,7 @@ class Planning:
         self.planner: Planner = (
             PaperPlanner(tables, state.unit)
             if header.objective == "paper"
-            else OffloadPlanner(tables, state.unit, state.ledger, state.usefulness, reserve)
+            else OffloadPlanner(tables, state.unit, state.budget, state.measured_overlap, reserve)
         )
         self._settings = settings
         self._tracker = tracker = state.tracker

@@ -12,8 +12,8 @@ from sbs_agent.archive import expect
 from sbs_agent.arrays import Array
 from sbs_agent.control.observations import Decision, Seconds
 from sbs_agent.control.offload.headroom import Headroom
-from sbs_agent.control.offload.measured_overlap import BANDS, Usefulness
-from sbs_agent.control.offload.prefetch_budget import Ledger
+from sbs_agent.control.offload.measured_overlap import BANDS, MeasuredOverlap
+from sbs_agent.control.offload.prefetch_budget import PrefetchBudget
 from sbs_agent.control.offload.window import Window
 from sbs_agent.control.popularity.pace import ExchangeAge, Volume
 from sbs_agent.control.popularity.tracker import OWN, Tracker
@@ -31,7 +31,7 @@ class _Header(msgspec.Struct, frozen=True, kw_only=True):
     """Members with a default are absent from older files."""
 
     headroom: Headroom = msgspec.field(name="room")
-    ledger: Ledger
+    budget: PrefetchBudget = msgspec.field(name="ledger")
     step: Annotated[int, msgspec.Meta(ge=LOWEST_STEP, le=HIGHEST_STEP)]
     rate: NonNegative | None
     run: ContentId | None
@@ -63,8 +63,8 @@ class Snapshot:
             "totals": tracker.totals.copy(),
             "moments": tracker.blend.moments.copy(),
             "weights": tracker.blend.weights.copy(),
-            "band_heard": state.usefulness.heard.copy(),
-            "band_missing": state.usefulness.missing.copy(),
+            "band_heard": state.measured_overlap.heard.copy(),
+            "band_missing": state.measured_overlap.missing.copy(),
         }
         self._header = _Header(
             step=state.unit.step,
@@ -87,8 +87,8 @@ class State:
     tracker: Tracker
     headroom: Headroom = field(default_factory=Headroom)
     window: Window = field(default_factory=Window)
-    ledger: Ledger = field(default_factory=Ledger)
-    usefulness: Usefulness = field(default_factory=Usefulness)
+    budget: PrefetchBudget = field(default_factory=PrefetchBudget)
+    measured_overlap: MeasuredOverlap = field(default_factory=MeasuredOverlap)
     unit: Unit = field(default_factory=Unit)
     rate: float | None = None
     run: ContentId | None = None
@@ -102,12 +102,14 @@ class State:
         tracker = _tracker_from(arrays, forgetting)
         for name in _OF_THE_TRACKER:
             setattr(tracker, name, getattr(header, name))
-        usefulness = Usefulness()
-        usefulness.heard = expect(arrays, "band_heard", (BANDS,), 0, 1e9).astype(float)
-        usefulness.missing = np.minimum(expect(arrays, "band_missing", (BANDS,), 0, 1e9), usefulness.heard)
+        measured_overlap = MeasuredOverlap()
+        measured_overlap.heard = expect(arrays, "band_heard", (BANDS,), 0, 1e9).astype(float)
+        measured_overlap.missing = np.minimum(
+            expect(arrays, "band_missing", (BANDS,), 0, 1e9), measured_overlap.heard
+        )
         return cls(
             tracker,
-            usefulness=usefulness,
+            measured_overlap=measured_overlap,
             unit=Unit(header.step),
             **{name: getattr(header, name) for name in _OF_THE_STATE},
         )

@@ -1,1 +1,4 @@
-"""Many cells at once: the fleet file, commands on all its agents, and the hub."""
+"""Many agents at once: the fleet file, the check and canary before a swap, and the hub with its page.
+
+It may import `service` and all that `service` may.
+"""

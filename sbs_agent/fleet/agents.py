@@ -10,11 +10,11 @@ from typing import Any, Self
 import zmq
 
 from sbs_agent.errors import InputError, NoAnswerError
-from sbs_agent.wire.connection import Line, Reply, check_timeout
+from sbs_agent.wire.connection import Connection, Reply, check_timeout
 from sbs_agent.wire.messages import Message
 
 Failure = InputError | NoAnswerError
-Answers = dict[str, Reply | Failure]
+RepliesByAgent = dict[str, Reply | Failure]
 
 
 class Agents:
@@ -33,12 +33,12 @@ class Agents:
         allow_many_files()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._context.max_sockets = 4 * len(endpoints) + 64  # Closed ones linger for a moment.
-        self._lines: dict[str, Line] = {}
+        self._connections: dict[str, Connection] = {}
         self._sent_at: dict[str, float] = {}
         try:
             for name, endpoint in endpoints.items():
                 own = server_key / f"{name}.key" if server_key and server_key.is_dir() else server_key
-                self._lines[name] = Line(endpoint, key, own, self._context)
+                self._connections[name] = Connection(endpoint, key, own, self._context)
         except BaseException:
             self.close()
             raise
@@ -54,24 +54,24 @@ class Agents:
 
     @property
     def names(self) -> list[str]:
-        return list(self._lines)
+        return list(self._connections)
 
-    def ask_all(self, message: Message, names: Iterable[str] | None = None) -> Answers:
-        return self.ask(dict.fromkeys(self._lines if names is None else names, message))
+    def ask_all(self, message: Message, names: Iterable[str] | None = None) -> RepliesByAgent:
+        return self.ask(dict.fromkeys(self._connections if names is None else names, message))
 
-    def ask(self, messages: Mapping[str, Message]) -> Answers:
+    def ask(self, messages: Mapping[str, Message]) -> RepliesByAgent:
         """Each agent's reply, refusal or silence, in the order given."""
-        unanswered = {name: self._lines[name].encode(message) for name, message in messages.items()}
-        answers: Answers = {}
+        unanswered = {name: self._connections[name].encode(message) for name, message in messages.items()}
+        answers: RepliesByAgent = {}
         for _ in range(self._tries):
             for name, data in unanswered.items():
                 self._send(name, data)
             answers |= self._collect(unanswered, self.timeout)
             unanswered = {name: data for name, data in unanswered.items() if name not in answers}
-        answers |= {name: self._lines[name].silence(self.timeout * self._tries) for name in unanswered}
+        answers |= {name: self._connections[name].silence(self.timeout * self._tries) for name in unanswered}
         return {name: answers[name] for name in messages}
 
-    def probe(self, names: Collection[str], message: Message) -> Answers:
+    def probe(self, names: Collection[str], message: Message) -> RepliesByAgent:
         """Keep a message before each of these agents, and return what answers have come. It never waits."""
         answers = self._collect([name for name in names if name in self._sent_at], 0.0)
         for name in names:
@@ -79,24 +79,24 @@ class Agents:
                 name not in answers
                 and time.monotonic() - self._sent_at.get(name, -self.timeout) >= self.timeout
             ):
-                self._send(name, self._lines[name].encode(message))
+                self._send(name, self._connections[name].encode(message))
         return answers
 
     def forget(self, names: Iterable[str]) -> None:
         """Call off what these agents were asked, so that it is not delivered when they come back."""
         for name in names:
             if self._sent_at.pop(name, None) is not None:
-                self._lines[name].reset()
+                self._connections[name].reset()
 
     def _send(self, name: str, data: bytes) -> None:
         self.forget([name])
-        self._lines[name].send(data)
+        self._connections[name].send(data)
         self._sent_at[name] = time.monotonic()
 
-    def _collect(self, names: Iterable[str], seconds: float) -> Answers:
+    def _collect(self, names: Iterable[str], seconds: float) -> RepliesByAgent:
         """Wait while answers keep coming, and for so many seconds after the last."""
-        waiting: dict[Any, str] = {self._lines[name].socket: name for name in names}
-        answers: Answers = {}
+        waiting: dict[Any, str] = {self._connections[name].socket: name for name in names}
+        answers: RepliesByAgent = {}
         while waiting and (
             ready := zmq.zmq_poll([(each, zmq.POLLIN) for each in waiting], round(1000 * seconds))
         ):
@@ -104,7 +104,7 @@ class Agents:
                 name = waiting.pop(socket)
                 del self._sent_at[name]
                 try:
-                    answers[name] = self._lines[name].receive()
+                    answers[name] = self._connections[name].receive()
                 except (InputError, NoAnswerError) as failure:
                     answers[name] = failure
         if seconds:
@@ -112,11 +112,11 @@ class Agents:
         return answers
 
 
-def replies(answers: Answers) -> dict[str, Reply]:
+def replies(answers: RepliesByAgent) -> dict[str, Reply]:
     return {name: answer for name, answer in answers.items() if isinstance(answer, dict)}
 
 
-def failures(answers: Answers) -> dict[str, Failure]:
+def failures(answers: RepliesByAgent) -> dict[str, Failure]:
     return {name: answer for name, answer in answers.items() if not isinstance(answer, dict)}
 
 

@@ -12,7 +12,7 @@ from typer import Argument, Exit, Option
 from sbs_agent import units
 from sbs_agent.errors import InputError
 from sbs_agent.files import read_limited
-from sbs_agent.fleet.agents import Agents, Answers, failures, replies
+from sbs_agent.fleet.agents import Agents, RepliesByAgent, failures, replies
 from sbs_agent.fleet.file import Fleet
 from sbs_agent.fleet.overview import status_table
 from sbs_agent.fleet.rollout import FleetSwap, Rollout
@@ -166,7 +166,7 @@ def _show_change(reply: Reply, as_json: bool) -> None:
     console.print_result(reply if as_json else {"tables": reply["tables"]}, as_json)
 
 
-def _as_json(answers: Answers) -> dict[str, Reply]:
+def _as_json(answers: RepliesByAgent) -> dict[str, Reply]:
     return {
         name: answer if isinstance(answer, dict) else {"error": str(answer)}
         for name, answer in answers.items()

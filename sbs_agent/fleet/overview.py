@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from sbs_agent import units
-from sbs_agent.fleet.agents import Answers, Failure
+from sbs_agent.fleet.agents import Failure, RepliesByAgent
 from sbs_agent.wire.connection import Reply
 
 _COUNTED = {
@@ -52,7 +52,7 @@ class Overview:
         )
 
 
-def status_table(answers: Answers) -> list[list[str]]:
+def status_table(answers: RepliesByAgent) -> list[list[str]]:
     rows = [["cell", "tables", "last tick", "disk", "saving lately", "in all", "trouble"]]
     for cell in (Overview.of(name, status) for name, status in answers.items()):
         figures = cell.tables, cell.last_tick, cell.disk, cell.saving_lately, cell.saving_in_all

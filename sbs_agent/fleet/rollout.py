@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from sbs_agent.errors import InputError
-from sbs_agent.fleet.agents import Agents, Answers, failures, replies
+from sbs_agent.fleet.agents import Agents, RepliesByAgent, failures, replies
 from sbs_agent.fleet.canary import CanaryLead, Watch, polling
 from sbs_agent.tables import Tables
 from sbs_agent.wire.messages import Check, Rollback, Status, Swap
@@ -115,7 +115,7 @@ class FleetSwap:
             elif not result.rolled_back:
                 result.failed.pop(name, None)
 
-    def _note(self, answers: Answers) -> None:
+    def _note(self, answers: RepliesByAgent) -> None:
         for name, failure in failures(answers).items():
             self._result.failed.setdefault(name, str(failure))
 

@@ -1,1 +1,4 @@
-"""The asyncio agent: sockets, keys, hot swap, saved state and metrics."""
+"""The asyncio agent, which puts one controller behind its sockets. It also swaps tables and saves state.
+
+It may import `wire`, `control` and `ui`.
+"""

@@ -15,10 +15,10 @@ from sbs_agent.errors import InputError, require_extra
 from sbs_agent.files import PathLike
 from sbs_agent.service.clock import Clock
 from sbs_agent.service.dispatcher import Dispatcher
-from sbs_agent.service.monitor import Monitor
+from sbs_agent.service.monitor import COUNTERS, Monitor
 from sbs_agent.service.options import Options
 from sbs_agent.service.sockets import Sockets
-from sbs_agent.service.staleness import Pulse
+from sbs_agent.service.staleness import Staleness
 from sbs_agent.service.state import StateFolder
 from sbs_agent.service.swap import Swapper
 from sbs_agent.tables import Tables
@@ -55,7 +55,7 @@ class Agent:
         self._source = tables
         self._settings = settings or Settings()
         self._options = options or Options()
-        self._monitor = Monitor()
+        self._monitor = Monitor("sbs_agent", COUNTERS)
         self._run = secrets.token_hex(8)
 
     async def __aenter__(self) -> Self:
@@ -68,7 +68,7 @@ class Agent:
             self._stack = stack.pop_all()
         self._start(self._swapper.watch())
         if clock := self._dispatcher.clock:
-            self._start(clock.run(self._controller, self._dispatcher.pulse, self._dispatcher.announce))
+            self._start(clock.run(self._controller, self._dispatcher.staleness, self._dispatcher.announce))
         self._saver = self._start(self._keep_saving())
         self._monitor.log.info("agent started", endpoint=self.endpoint, tables=self._controller.tables.digest)
         self._dispatcher.log_doubts()
@@ -124,8 +124,8 @@ class Agent:
         self._swapper = Swapper(self._source, self._folder, self._monitor)
         saved = self._folder and self._folder.load_controller(self._swapper.active, self._settings)
         self._controller = saved or Controller(self._swapper.active, self._settings)
-        pulse = Pulse(self._options.stale_after)
-        self._dispatcher = Dispatcher(self._controller, self._swapper, self._monitor, pulse)
+        staleness = Staleness(self._options.stale_after)
+        self._dispatcher = Dispatcher(self._controller, self._swapper, self._monitor, staleness)
         self._swapper.on_switch = self._dispatcher.switch
 
     def _open(self, stack: ExitStack) -> None:

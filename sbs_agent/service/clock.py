@@ -8,7 +8,7 @@ from collections.abc import Callable
 from sbs_agent.control.controller import Controller
 from sbs_agent.control.observations import Decision
 from sbs_agent.service.monitor import Monitor
-from sbs_agent.service.staleness import STALE_INTERVALS, Pulse
+from sbs_agent.service.staleness import STALE_INTERVALS, Staleness
 
 LEAST_STEP_SECONDS = 0.5  # Of the wall clock. Less is left alone, so that times stay evenly spaced.
 
@@ -29,7 +29,9 @@ class Clock:
     def note_report(self) -> None:
         self._reported_at = time.monotonic()
 
-    async def run(self, controller: Controller, pulse: Pulse, publish: Callable[[Decision], None]) -> None:
+    async def run(
+        self, controller: Controller, staleness: Staleness, publish: Callable[[Decision], None]
+    ) -> None:
         monitor = self._monitor
         interval = self._interval
         start = time.monotonic()
@@ -56,5 +58,5 @@ class Clock:
                 decision = controller.decide(epoch + number * interval, interval)
                 monitor.time_tick(time.perf_counter() - started)
                 monitor.counters["ticks"] += 1
-                pulse.beat(interval)
+                staleness.beat(interval)
                 publish(decision)

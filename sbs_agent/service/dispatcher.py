@@ -22,7 +22,7 @@ from sbs_agent.errors import InputError
 from sbs_agent.ids import MAX_ID_LENGTH
 from sbs_agent.service.clock import Clock
 from sbs_agent.service.monitor import Monitor
-from sbs_agent.service.staleness import Pulse
+from sbs_agent.service.staleness import Staleness
 from sbs_agent.service.swap import Swapper
 from sbs_agent.tables import Tables
 from sbs_agent.wire import codec
@@ -38,11 +38,13 @@ Send = Callable[[bytes], None]
 
 
 class Dispatcher:
-    def __init__(self, controller: Controller, swapper: Swapper, monitor: Monitor, pulse: Pulse) -> None:
+    def __init__(
+        self, controller: Controller, swapper: Swapper, monitor: Monitor, staleness: Staleness
+    ) -> None:
         self._controller = controller
         self._swapper = swapper
         self._monitor = monitor
-        self.pulse = pulse
+        self.staleness = staleness
         self._change_warning: list[str] = []
         self._logged_doubts: set[str] = set()
         self.clock: Clock | None = None
@@ -113,8 +115,8 @@ class Dispatcher:
             "tracked": controller.tracked,
             "disk_used_bytes": used,
             "disk_capacity_bytes": capacity,
-            "tick_age": self.pulse.age,
-            "stale": self.clock.stale if self.clock else self.pulse.stale,
+            "tick_age": self.staleness.age,
+            "stale": self.clock.stale if self.clock else self.staleness.stale,
             "traffic": controller.traffic,
             "warnings": controller.misfits(controller.tables),
             "settings": {**codec.fields_of(controller.settings), "period": period},
@@ -177,7 +179,7 @@ class Dispatcher:
         if not is_last:
             self._monitor.time_tick(time.perf_counter() - started)
             self._monitor.counters["ticks"] += 1
-            self.pulse.beat(tick.dt)
+            self.staleness.beat(tick.dt)
             self._count(tick.requests)
             self.announce(decision)
         return decision

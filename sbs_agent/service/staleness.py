@@ -7,7 +7,7 @@ STALE_INTERVALS = 3
 LEAST_STALE_SECONDS = 2.0  # An emulator that runs flat out pauses for less than this.
 
 
-class Pulse:
+class Staleness:
     """The sender's clock may be simulated, so the gaps between ticks are measured on ours."""
 
     def __init__(self, stale_after: float | None) -> None:

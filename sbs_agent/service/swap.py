@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from sbs_agent.control.offload.hold_band import levels_of
+from sbs_agent.control.offload.hold_band import hold_band_of
 from sbs_agent.control.paper.resting import resting_levels
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited
@@ -160,7 +160,7 @@ def _verified(data: bytes, name: str = "the table file") -> Tables:
     tables = Tables(data, name)
     # The next tick must find the levels ready.
     if tables.header.objective == "offload":
-        levels_of(tables).fill(tables.header.rate)
+        hold_band_of(tables).fill(tables.header.rate)
     else:
         resting_levels(tables)
     return tables

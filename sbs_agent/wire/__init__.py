@@ -1,1 +1,4 @@
-"""Typed messages and their msgpack form. docs/protocol.md is the reference."""
+"""The ZeroMQ protocol: its messages, their encoding, addresses, keys and a client's connection.
+
+It may import `control`, whose observations are the messages.
+"""

@@ -16,7 +16,7 @@ from sbs_agent.wire.messages import Check, Message, Status
 Reply = dict[str, Any]
 
 
-class Line:
+class Connection:
     """`key` is this side's .key_secret file, and `server_key` the agent's .key file."""
 
     def __init__(

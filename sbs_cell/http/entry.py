@@ -8,27 +8,9 @@ import msgspec
 from multidict import CIMultiDict
 
 from sbs_cell.http.fields import Headers, Pairs
+from sbs_cell.http.freshness import Freshness
 from sbs_cell.http.ranges import Span
-from sbs_cell.placement.disk import CHUNK_BYTES, Cut, turn_of
-
-
-class Freshness(msgspec.Struct, frozen=True, array_like=True):
-    """When a reply may be reused. Times are seconds, and `received` counts from 1970."""
-
-    received: float
-    initial_age: float
-    lifetime: float
-    always_validate: bool  # `no-cache`, or invalidated.
-    never_stale: bool  # `must-revalidate`, or what implies it for a shared cache.
-    while_revalidate: int
-    if_error: int | None
-
-    def age(self, now: float) -> float:
-        return self.initial_age + max(now - self.received, 0.0)
-
-    def remaining(self, now: float) -> float:
-        """Negative once it is stale."""
-        return self.lifetime - self.age(now)
+from sbs_cell.placement.stripes import CHUNK_BYTES, Cut, turn_of
 
 
 class Entry(msgspec.Struct, frozen=True, dict=True):

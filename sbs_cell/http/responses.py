@@ -6,8 +6,8 @@ from itertools import pairwise
 from sbs_cell.http import fields, ranges, rules
 from sbs_cell.http.entry import Entry
 from sbs_cell.http.fields import Pairs
+from sbs_cell.http.messages import Request
 from sbs_cell.http.ranges import Span
-from sbs_cell.http.rules import Request
 
 _OF_THE_BODY = frozenset({"content-encoding", "content-language", "content-md5", "content-type"})
 

@@ -1,62 +1,31 @@
 """What HTTP lets a shared cache store and serve. No I/O and no clock. Sections are those of RFC 9111."""
 
-import math
-import re
-from dataclasses import dataclass
 from email.utils import formatdate
 
 from msgspec.structs import replace
 from multidict import CIMultiDict
 
 from sbs_cell.http import fields, ranges
-from sbs_cell.http.entry import Entry, Freshness, digest
-from sbs_cell.http.fields import Directives, Headers, Pairs
+from sbs_cell.http.entry import Entry, digest
+from sbs_cell.http.fields import Headers, Pairs
+from sbs_cell.http.freshness import HEURISTIC_STATUSES, cache_policy, freshness_of
+from sbs_cell.http.messages import OriginHead, Request
 
 SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS", "TRACE"})
 ORIGIN_FAULTS = frozenset({500, 502, 503, 504})  # RFC 5861, section 4.
 CONDITIONS = frozenset({"if-none-match", "if-modified-since"})
 RANGE_FIELDS = frozenset({"range", "if-range"})
 OF_THE_PART = frozenset({"content-digest", "content-md5", "content-range"})  # In a 206, not of the whole.
-HEURISTIC_SHARE = 0.1  # Of the time since the last change (4.2.2), up to a day.
-MOST_HEURISTIC_SECONDS = 86_400
 
-_HEURISTIC_STATUSES = frozenset({200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501})
-_UNDERSTOOD_STATUSES = _HEURISTIC_STATUSES | {302, 303, 307}
+_UNDERSTOOD_STATUSES = HEURISTIC_STATUSES | {302, 303, 307}
 # These answer one request's own ranges, conditions or credentials, and say nothing of the target.
 _NEVER_STORED = frozenset({206, 304, 401, 407, 412, 416, 428, 429, 431, 511})
 _PER_REPLY = frozenset({"age", "content-length"})
 _DESCRIBING_THE_BYTES = _PER_REPLY | {"content-encoding", "content-md5", "content-range", "etag"}
 _CASELESS = frozenset({"accept-charset", "accept-encoding", "accept-language"})
 _SECRET = frozenset({"authorization", "cookie"})
-_STRUCTURED_MEMBER = re.compile(r'[a-z*][a-z0-9_.*-]*(?:=(?:"[^"]*"|[\w*?:/.+=-]+))?(?:;.*)?', re.ASCII)
-_TIMED = ("max-age", "s-maxage", "stale-if-error", "stale-while-revalidate")
 
 Part = tuple[int, int | None]  # A span whose end may be unknown.
-
-
-@dataclass(frozen=True, slots=True)
-class Request:
-    """`target` is the path and query, as the user spelt them."""
-
-    method: str
-    target: str
-    headers: Headers
-
-    @property
-    def directives(self) -> Directives:
-        if "Cache-Control" not in self.headers:
-            return {}
-        return fields.directives(fields.joined(self.headers, "Cache-Control"))
-
-
-@dataclass(frozen=True, slots=True)
-class Response:
-    """The head of an origin's reply, with the times at which it was asked for and came."""
-
-    status: int
-    headers: Headers
-    requested: float
-    received: float
 
 
 def bypasses(request: Request) -> bool:
@@ -68,7 +37,7 @@ def bypasses(request: Request) -> bool:
 def shareable(request: Request, headers: Headers) -> bool:
     """Whether a reply's bytes may go to another user. An authorised one must say `public`."""
     plain = fields.directives(fields.joined(headers, "Cache-Control"))
-    control = _policy(headers)[0]
+    control = cache_policy(headers)[0]
     if any(name in found for found in (plain, control) for name in ("no-store", "private")):
         return False
     return "*" not in _vary(headers) and ("Authorization" not in request.headers or "public" in control)
@@ -81,7 +50,7 @@ def is_personal(request: Request) -> bool:
 
 def storable(request: Request, status: int, headers: Headers) -> bool:
     """Section 3, and stricter: nothing that sets a cookie."""
-    control, expires = _policy(headers)
+    control, expires = cache_policy(headers)
     if status < 200 or status in _NEVER_STORED or "no-store" in request.directives:
         return False
     if "Set-Cookie" in headers or not shareable(request, headers):
@@ -92,11 +61,11 @@ def storable(request: Request, status: int, headers: Headers) -> bool:
         return True
     # With no lifetime and no validator, it could never be used.
     has_validator = "ETag" in headers or "Last-Modified" in headers
-    return has_validator and (status in _HEURISTIC_STATUSES or "public" in control)
+    return has_validator and (status in HEURISTIC_STATUSES or "public" in control)
 
 
 def describe(
-    request: Request, response: Response, asked_range: bool, nonce: str
+    request: Request, response: OriginHead, asked_range: bool, nonce: str
 ) -> tuple[Entry, Part | None]:
     """The entry for a reply, and which of its bytes the reply carries, if that is plain.
 
@@ -130,13 +99,13 @@ def describe(
         selecting=None
         if secret
         else [pair for pair in fields.pairs(request.headers) if pair[0].lower() in vary],
-        public="public" in _policy(headers)[0],
-        freshness=_freshness(status, response),
+        public="public" in cache_policy(headers)[0],
+        freshness=freshness_of(status, response),
     )
     return entry, part
 
 
-def confirms(entry: Entry, request: Request, response: Response) -> bool:
+def confirms(entry: Entry, request: Request, response: OriginHead) -> bool:
     """Whether the reply to our conditions says that the entry holds: a 304, or a HEAD's like 200 (4.3.5)."""
     if request.method != "HEAD" or response.status != 200:
         return response.status == 304
@@ -145,7 +114,7 @@ def confirms(entry: Entry, request: Request, response: Response) -> bool:
     return same and _content_length(response.headers) in (None, entry.length)
 
 
-def freshened(entry: Entry, response: Response) -> Entry | None:
+def freshened(entry: Entry, response: OriginHead) -> Entry | None:
     """The entry with the fields of a 304 (4.3.4, 3.2), or None if that speaks of another version."""
     ours = entry.headers.get("ETag")
     theirs = response.headers.get("ETag")
@@ -156,8 +125,8 @@ def freshened(entry: Entry, response: Response) -> Entry | None:
     headers = CIMultiDict([*merged, *(("Age", age) for age in response.headers.getall("Age", ()))])
     if _vary(headers) != entry.vary:
         return None
-    freshness = _freshness(entry.status, Response(304, headers, response.requested, response.received))
-    return replace(entry, fields=merged, public="public" in _policy(headers)[0], freshness=freshness)
+    freshness = freshness_of(entry.status, OriginHead(304, headers, response.requested, response.received))
+    return replace(entry, fields=merged, public="public" in cache_policy(headers)[0], freshness=freshness)
 
 
 def invalidated(entry: Entry) -> Entry:
@@ -169,47 +138,6 @@ def matches(entry: Entry, request: Request) -> bool:
     if "Authorization" in request.headers and not entry.public:
         return False
     return entry.variant == _variant(entry.vary, request.headers)
-
-
-def reusable(entry: Entry, request: Request, now: float) -> bool:
-    """Whether it may be served without asking the origin (4.2, 5.2.1)."""
-    freshness = entry.freshness
-    wishes = request.directives
-    remaining = freshness.remaining(now)
-    if freshness.always_validate or _wants_validation(request):
-        return False
-    if not wishes:
-        return remaining > 0
-    most_age = fields.seconds(wishes.get("max-age"))
-    if most_age is not None and freshness.age(now) >= most_age:
-        return False
-    remaining -= fields.seconds(wishes.get("min-fresh")) or 0
-    if "max-stale" in wishes and not freshness.never_stale:
-        remaining += math.inf if wishes["max-stale"] is None else fields.seconds(wishes["max-stale"]) or 0
-    return remaining > 0
-
-
-def reusable_while_revalidating(entry: Entry, request: Request, now: float) -> bool:
-    """RFC 5861, section 3."""
-    freshness = entry.freshness
-    if freshness.always_validate or freshness.never_stale or request.directives or _wants_validation(request):
-        return False
-    return freshness.remaining(now) + freshness.while_revalidate > 0
-
-
-def reusable_on_error(entry: Entry, request: Request, now: float, disconnected: bool) -> bool:
-    """Within `stale-if-error` (RFC 5861).
-
-    Where none is given, only while the origin is out of reach (4.2.4).
-    """
-    freshness = entry.freshness
-    remaining = freshness.remaining(now)
-    if freshness.always_validate or (freshness.never_stale and remaining <= 0):
-        return False
-    given = freshness.if_error, fields.seconds(request.directives.get("stale-if-error"))
-    if windows := [window for window in given if window is not None]:
-        return remaining + max(windows) > 0
-    return disconnected and not _wants_validation(request) and "max-age" not in request.directives
 
 
 def validators(entry: Entry) -> Pairs:
@@ -260,61 +188,12 @@ def _strong_date(headers: Headers) -> str | None:
     return headers["Last-Modified"] if changed is not None and sent is not None and changed < sent else None
 
 
-def _wants_validation(request: Request) -> bool:
-    if "Cache-Control" in request.headers:
-        return "no-cache" in request.directives
-    return "no-cache" in request.headers.get("Pragma", "").lower()
-
-
-def _policy(headers: Headers) -> tuple[Directives, str | None]:
-    """The directives and Expires. A well-formed CDN-Cache-Control stands in for both (RFC 9213)."""
-    targeted = fields.joined(headers, "CDN-Cache-Control")
-    listed = fields.members(targeted)
-    if listed and all(map(_is_targeted_directive, listed)):
-        return fields.directives(", ".join(member.partition(";")[0] for member in reversed(listed))), None
-    expires = fields.joined(headers, "Expires") if "Expires" in headers else None
-    return fields.directives(fields.joined(headers, "Cache-Control")), expires
-
-
-def _is_targeted_directive(member: str) -> bool:
-    name, _, argument = member.partition(";")[0].partition("=")
-    return bool(_STRUCTURED_MEMBER.fullmatch(member)) and (name not in _TIMED or argument.isdigit())
-
-
-def _freshness(status: int, response: Response) -> Freshness:
-    """Sections 4.2.1 to 4.2.3. A lifetime that cannot be read is none."""
-    headers = response.headers
-    received = response.received
-    control, expires = _policy(headers)
-    sent = fields.date(headers.get("Date"))
-    sent = int(received) if sent is None else sent
-    changed = fields.date(headers.get("Last-Modified"))
-    lifetime = 0.0
-    if name := next((name for name in ("s-maxage", "max-age") if name in control), None):
-        lifetime = fields.seconds(control[name]) or 0
-    elif expires is not None:
-        lifetime = max((fields.date(expires) or 0) - sent, 0)
-    elif changed is not None and (status in _HEURISTIC_STATUSES or "public" in control):
-        lifetime = min(HEURISTIC_SHARE * max(sent - changed, 0), MOST_HEURISTIC_SECONDS)
-    stated_age = fields.seconds(fields.joined(headers, "Age").partition(",")[0].strip()) or 0
-    return Freshness(
-        received=received,
-        # A date has whole seconds, so it is compared with the same.
-        initial_age=max(int(received) - sent, stated_age + max(received - response.requested, 0.0)),
-        lifetime=lifetime,
-        always_validate="no-cache" in control,
-        never_stale=any(name in control for name in ("must-revalidate", "proxy-revalidate", "s-maxage")),
-        while_revalidate=fields.seconds(control.get("stale-while-revalidate")) or 0,
-        if_error=fields.seconds(control.get("stale-if-error")),
-    )
-
-
 def _content_length(headers: Headers) -> int | None:
     length = fields.count(headers.get("Content-Length"))
     return length if length is not None and length < 2**62 else None
 
 
-def _dated(response: Response) -> Headers:
+def _dated(response: OriginHead) -> Headers:
     headers = CIMultiDict(response.headers)
     headers.setdefault("Date", formatdate(response.received, usegmt=True))
     return headers

@@ -13,13 +13,13 @@ from msgspec.structs import replace
 from yarl import URL
 
 from sbs_agent.fleet.file import Site
+from sbs_agent.service.monitor import Monitor
 from sbs_cell.http import fields
-from sbs_cell.http.rules import Request
-from sbs_cell.monitor import Monitor
+from sbs_cell.http.messages import Request
+from sbs_cell.limits import IDLE_SECONDS
 from sbs_cell.peers import protocol
-from sbs_cell.peers.protocol import Call, Result
-from sbs_cell.serving.sending import IDLE_SECONDS
-from sbs_cell.source import Body, CellLostError, Chain, FetchError, Holding, Order, Question, Reply
+from sbs_cell.peers.protocol import Call, PeerReply
+from sbs_cell.source import Body, CellLostError, Chain, Fetched, FetchError, FetchOptions, Holding, Order
 from sbs_cell.upstream.origin import client_session
 
 PATIENCE = 2.0  # Seconds that a cell may keep a front waiting on its own account.
@@ -28,7 +28,7 @@ RETRY_SECONDS = 0.5
 MOST_IDLE = 64  # Connections kept open to one cell.
 
 
-class Links:
+class PeerConnections:
     """What the connections to all of a fleet's cells share."""
 
     def __init__(self, token: str, trusted: Path | None, monitor: Monitor) -> None:
@@ -58,31 +58,31 @@ class Links:
         return task
 
 
-class RemoteCell:
+class PeerClient:
     """A `Source`. After a failure it is left out, until a look in the background is answered."""
 
-    def __init__(self, site: Site, links: Links) -> None:
+    def __init__(self, site: Site, connections: PeerConnections) -> None:
         self.name = site.name
         self.offset = site.offset
         self.reachable = True
-        self.links = links
+        self.connections = connections
         self._url = URL(site.url)
         self._idle: list[tuple[float, ClientWebSocketResponse]] = []
 
     async def look(self, request: Request) -> Holding | None:
-        result = await _Exchange(self).call(_about("look", request))
-        holding = result.holding
-        return holding and Holding(result.on_our_clock(holding.entry, time.time()), holding.stripes)
+        reply = await _Exchange(self).call(_about("look", request))
+        holding = reply.holding
+        return holding and Holding(reply.on_our_clock(holding.entry, time.time()), holding.stripes)
 
-    async def ask(self, request: Request, question: Question, upload: Body | None = None) -> Reply:
+    async def ask(self, request: Request, options: FetchOptions, upload: Body | None = None) -> Fetched:
         exchange = _Exchange(self)
-        call = replace(_about("ask", request), question=question, uploads=bool(upload))
-        result = await exchange.call(call, upload)
-        if not (head := result.head):
+        call = replace(_about("ask", request), options=options, uploads=bool(upload))
+        reply = await exchange.call(call, upload)
+        if not (head := reply.head):
             exchange.close()
             raise self.lost("does not answer as a cell does")
-        return Reply(
-            replace(head, entry=head.entry and result.on_our_clock(head.entry, time.time())), exchange
+        return Fetched(
+            replace(head, entry=head.entry and reply.on_our_clock(head.entry, time.time())), exchange
         )
 
     async def read(self, request: Request, order: Order) -> Body:
@@ -102,13 +102,13 @@ class RemoteCell:
     def idle_socket(self) -> ClientWebSocketResponse | None:
         """The one used last. Those that the cell is about to close are let go."""
         while self._idle and time.monotonic() - self._idle[0][0] > IDLE_SECONDS / 2:
-            self.links.in_background(self._idle.pop(0)[1].close())
+            self.connections.in_background(self._idle.pop(0)[1].close())
         return self._idle.pop()[1] if self._idle else None
 
     async def new_socket(self) -> ClientWebSocketResponse:
         try:
             async with asyncio.timeout(PATIENCE):
-                return await self.links.connect(self._url)
+                return await self.connections.connect(self._url)
         except aiohttp.WSServerHandshakeError as error:
             raise self.lost(
                 "refused the peer token" if error.status == 403 else f"answered {error.status}"
@@ -120,16 +120,16 @@ class RemoteCell:
         if reusable and len(self._idle) < MOST_IDLE:
             self._idle.append((time.monotonic(), socket))
         else:
-            self.links.in_background(socket.close())
+            self.connections.in_background(socket.close())
 
     def lost(self, reason: str) -> CellLostError:
         error = CellLostError(f"the cell {self.name!r} {reason}")
         while self._idle:
-            self.links.in_background(self._idle.pop()[1].close())
+            self.connections.in_background(self._idle.pop()[1].close())
         if self.reachable:
             self.reachable = False
-            self.links.monitor.trouble("lost_cells", str(error))
-            self.links.in_background(self._wait_for_return())
+            self.connections.monitor.warn("lost_cells", str(error))
+            self.connections.in_background(self._wait_for_return())
         return error
 
     async def _wait_for_return(self) -> None:
@@ -143,14 +143,14 @@ class RemoteCell:
 class _Exchange:
     """One call, and then the `Body` that follows its result."""
 
-    def __init__(self, cell: RemoteCell) -> None:
+    def __init__(self, cell: PeerClient) -> None:
         self._cell = cell
         self._patience = PATIENCE
         self._socket: ClientWebSocketResponse | None = None
         self._uploading: asyncio.Task[object] | None = None
         self._left: int | None = None
 
-    async def call(self, call: Call, upload: Body | None = None) -> Result:
+    async def call(self, call: Call, upload: Body | None = None) -> PeerReply:
         cell = self._cell
         self._socket = cell.idle_socket()
         # An idle socket may be that of a cell which has since restarted.
@@ -161,8 +161,8 @@ class _Exchange:
                 try:
                     await self._socket.send_bytes(protocol.encode(call))
                     if upload:
-                        self._uploading = cell.links.in_background(_upload(self._socket, upload))
-                    result = protocol.decode_result(await self._receive(0))
+                        self._uploading = cell.connections.in_background(_upload(self._socket, upload))
+                    reply = protocol.decode_reply(await self._receive(0))
                     break
                 except (aiohttp.ClientError, ConnectionError):
                     self.close()
@@ -174,15 +174,15 @@ class _Exchange:
             if isinstance(error, msgspec.DecodeError):
                 raise cell.lost("does not answer as a cell does") from None
             raise
-        self._left = result.length
+        self._left = reply.length
         if self._left == 0:
             self._finish()
-        return result
+        return reply
 
     async def tell(self, call: Call) -> None:
         """Send a call that gets no reply, without waiting. Losing one costs the cell only knowledge."""
         if (socket := self._cell.idle_socket()) is None:
-            self._cell.links.in_background(self._connect_and_tell(call))
+            self._cell.connections.in_background(self._connect_and_tell(call))
             return
         await self._send_alone(socket, call)
 

@@ -1,7 +1,7 @@
 """How a front and a cell talk: a WebSocket at /.sbs/v1, opened with the peer token, one call at a time.
 
 A call is one binary message of msgpack. A user's request body follows it, in binary messages and then the
-note END. The reply is a `Result`, then its body in binary messages, and END if the length was not given.
+note END. The reply is a `PeerReply`, then its body in binary messages, and END if the length was not given.
 
 Notes are text messages of JSON. A cell that waits on its disk or origin says for how long, twice a second. So
 the front can tell a slow origin, which no other cell would mend, from a slow cell.
@@ -15,15 +15,15 @@ from multidict import CIMultiDict
 
 from sbs_cell.http.entry import Entry
 from sbs_cell.http.fields import Pairs
-from sbs_cell.http.rules import Request
+from sbs_cell.http.messages import Request
 from sbs_cell.source import (
     ChangedError,
+    FetchedHead,
     FetchError,
-    Head,
+    FetchOptions,
     Holding,
     Order,
     OriginError,
-    Question,
     UnreachableError,
 )
 
@@ -45,7 +45,7 @@ class Call(msgspec.Struct, frozen=True, omit_defaults=True):
     method: str = "GET"
     target: str = "/"
     fields: Pairs = []
-    question: Question | None = None
+    options: FetchOptions | None = None
     uploads: bool = False
     order: Order | None = None
     targets: list[str] = []
@@ -56,13 +56,13 @@ class Call(msgspec.Struct, frozen=True, omit_defaults=True):
         return Request(self.method, self.target, CIMultiDict(self.fields))
 
 
-class Result(msgspec.Struct, frozen=True, omit_defaults=True):
+class PeerReply(msgspec.Struct, frozen=True, omit_defaults=True):
     """What a call returns, the time on the cell's clock, and the `length` of the body, if that is known."""
 
     clock: float
     length: int | None = 0
     holding: Holding | None = None
-    head: Head | None = None
+    head: FetchedHead | None = None
     found: bool = False
 
     def on_our_clock(self, entry: Entry, now: float) -> Entry:
@@ -94,5 +94,5 @@ class Note(msgspec.Struct, frozen=True, omit_defaults=True):
 END = Note(end=True).text
 encode = msgspec.msgpack.Encoder().encode
 decode_call = msgspec.msgpack.Decoder(Call).decode
-decode_result = msgspec.msgpack.Decoder(Result).decode
+decode_reply = msgspec.msgpack.Decoder(PeerReply).decode
 decode_note = msgspec.json.Decoder(Note).decode

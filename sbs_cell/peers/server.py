@@ -11,16 +11,17 @@ from aiohttp import WSMsgType, web
 
 from sbs_cell.cell import Cell, is_token
 from sbs_cell.http.targets import is_target
+from sbs_cell.limits import IDLE_SECONDS
 from sbs_cell.peers import protocol
-from sbs_cell.peers.protocol import Call, Note, Result
-from sbs_cell.placement.disk import CHUNK_BYTES
-from sbs_cell.serving.sending import IDLE_SECONDS, RateMeter
-from sbs_cell.source import Body, Chain, FetchError, Order, Question
+from sbs_cell.peers.protocol import Call, Note, PeerReply
+from sbs_cell.placement.stripes import CHUNK_BYTES
+from sbs_cell.rate_meter import RateMeter
+from sbs_cell.source import Body, Chain, FetchError, FetchOptions, Order
 
 T = TypeVar("T")
 
 
-class Routes:
+class PeerServer:
     def __init__(self, cell: Cell, peer_token: str, meter: RateMeter) -> None:
         self._cell = cell
         self._token = peer_token
@@ -42,63 +43,63 @@ class Routes:
         if not (transport := http.transport):
             raise ConnectionResetError
         await socket.prepare(http)
-        line = _Line(socket, self._meter)
+        connection = _Connection(socket, self._meter)
         self._open.add(transport)
         try:
             with suppress(ConnectionError, TimeoutError, msgspec.DecodeError):
                 while (message := await socket.receive(IDLE_SECONDS)).type is WSMsgType.BINARY:
-                    await self._answer(protocol.decode_call(message.data), line)
+                    await self._reply_to(protocol.decode_call(message.data), connection)
         finally:
             self._open.discard(transport)
-            line.close()
+            connection.close()
             transport.abort()
         return socket
 
-    async def _answer(self, call: Call, line: "_Line") -> None:
+    async def _reply_to(self, call: Call, connection: "_Connection") -> None:
         if call.order and not call.order.spans:
             if _is_sound(call, call.order):
                 await self._cell.read(call.request, call.order)
             return
         body: Body = Chain()
         try:
-            result, body = await line.wait_for(self._dispatch(call, line))
-            await line.send(protocol.encode(result))
-            while piece := await line.wait_for(body.read()):
+            reply, body = await connection.wait_for(self._dispatch(call, connection))
+            await connection.send(protocol.encode(reply))
+            while piece := await connection.wait_for(body.read()):
                 for start in range(0, len(piece), protocol.MAX_DATA_BYTES):
-                    await line.send(memoryview(piece)[start : start + protocol.MAX_DATA_BYTES])
-            if result.length is None:
-                await line.socket.send_str(protocol.END)
+                    await connection.send(memoryview(piece)[start : start + protocol.MAX_DATA_BYTES])
+            if reply.length is None:
+                await connection.socket.send_str(protocol.END)
         except FetchError as error:
-            await line.socket.send_str(Note.of(error).text)
+            await connection.socket.send_str(Note.of(error).text)
         finally:
             body.close()
 
-    async def _dispatch(self, call: Call, line: "_Line") -> tuple[Result, Body]:
+    async def _dispatch(self, call: Call, connection: "_Connection") -> tuple[PeerReply, Body]:
         cell = self._cell
         if not is_target(call.target):
             raise FetchError("the call's target is not a path", 400)
         if call.name == "look":
             holding = await cell.look(call.request)
-            return Result(time.time(), holding=holding), Chain()
+            return PeerReply(time.time(), holding=holding), Chain()
         if call.name == "ask":
-            upload = _Uploaded(line.socket) if call.uploads else None
-            reply = await cell.ask(call.request, call.question or Question(), upload)
-            head = reply.head
+            upload = _Uploaded(connection.socket) if call.uploads else None
+            fetched = await cell.ask(call.request, call.options or FetchOptions(), upload)
+            head = fetched.head
             length = head.end - head.start if head.entry and head.end is not None else None
-            return Result(time.time(), length, head=head), reply.body
+            return PeerReply(time.time(), length, head=head), fetched.body
         if call.name == "read":
             if not call.order or not _is_sound(call, call.order):
                 raise FetchError("the order is not for spans of its own chunk and target", 400)
             body = await cell.read(call.request, call.order)
-            return Result(time.time(), sum(end - start for start, end in call.order.spans)), body
+            return PeerReply(time.time(), sum(end - start for start, end in call.order.spans)), body
         if call.name == "invalidate":
             await cell.invalidate(call.targets)
-            return Result(time.time()), Chain()
+            return PeerReply(time.time()), Chain()
         found = await cell.purge(call.target, call.token)
-        return Result(time.time(), found=found), Chain()
+        return PeerReply(time.time(), found=found), Chain()
 
 
-class _Line:
+class _Connection:
     """One link. Twice a second it tells the front how long the cell has had to wait, if at all."""
 
     def __init__(self, socket: web.WebSocketResponse, meter: RateMeter) -> None:

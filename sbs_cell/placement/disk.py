@@ -12,18 +12,12 @@ import numpy as np
 
 from sbs_agent import Amounts, Decision, Requests, Storage
 from sbs_agent.ids import ContentId
+from sbs_cell.placement.eviction import EvictionQueue
 from sbs_cell.placement.stripes import (
-    CHUNK_BYTES,
-    MAX_STRIPES,
     SMALL_BYTES,
     Cut,
-    assign,
     distance,
-    nearest,
-    turn_of,
 )
-
-__all__ = ["CHUNK_BYTES", "MAX_STRIPES", "SMALL_BYTES", "Cut", "Disk", "assign", "nearest", "turn_of"]
 
 MOST_CONTENTS = 1_000_000  # Each takes two files, and memory.
 # The contents that a partial report or an interval's requests name: all that a controller tracks by default.
@@ -66,7 +60,7 @@ class Disk:
         self._requests = 0
         # Both run from the least recently requested. The window counts each content's overwritable stripes.
         self._held: OrderedDict[ContentId, _Holding] = OrderedDict()
-        self._window: OrderedDict[ContentId, int] = OrderedDict()
+        self._window = EvictionQueue[int]()
         # Since the last report.
         self._heard: dict[ContentId, _Heard] = {}
         self._arrived: dict[ContentId, int] = {}  # How many stripes misses brought.
@@ -89,8 +83,7 @@ class Disk:
             holding.last_heard = self._requests
             holding.shared = _still_shared(holding.shared, shared & holding.stripes)
             self._held.move_to_end(content)
-            if content in self._window:
-                self._window.move_to_end(content)
+            self._window.touch(content)
         heard = self._heard.get(content)
         if heard is None:
             if len(self._heard) >= MOST_REPORTED:
@@ -126,7 +119,7 @@ class Disk:
         self._note_change(content)
         if not prefetched:
             count = new.bit_count()
-            self._window[content] = self._window.pop(content, 0) + count
+            self._window.admit(content, count)
             self._arrived[content] = self._arrived.get(content, 0) + count
         return losers
 
@@ -186,7 +179,7 @@ class Disk:
             ages += [holding.last_heard if holding else 0 for holding in holdings]
             yield
         by_age = np.argsort(ages, kind="stable")
-        window = OrderedDict[ContentId, int]()
+        window = EvictionQueue[int]()
         for start in range(0, len(contents), STEP):
             chosen = map(contents.__getitem__, by_age[start : start + STEP].tolist())
             window.update((content, counts[content]) for content in chosen if counts[content])
@@ -204,7 +197,7 @@ class Disk:
         held = self._held
         for content in list(window) if self._changed is None else self._changed:
             if content in window:
-                self._shrink_window(content, max(window[content] - self.stripes(content).bit_count(), 0))
+                window.shrink(content, max(window[content] - self.stripes(content).bit_count(), 0))
         recent = [content for content in {**self._heard, **self._arrived} if content in held]
         for content in sorted(recent, key=lambda content: held[content].last_heard):
             if count := window.pop(content, 0) + self._arrived.get(content, 0):
@@ -277,7 +270,7 @@ class Disk:
                 break
             if victim != content:
                 holding = self._held[victim]
-                lost, freed = self._to_overwrite(holding, count, needed - room)
+                lost, freed = self._to_evict(holding, count, needed - room)
                 room += freed
                 victims.append((victim, holding, lost, freed))
         if room < needed and not (stripes := self._fitting(cut, stripes, room)):
@@ -288,7 +281,7 @@ class Disk:
             losers.append(victim)
         return stripes, losers
 
-    def _to_overwrite(self, holding: _Holding, most: int, needed: float) -> tuple[int, int]:
+    def _to_evict(self, holding: _Holding, most: int, needed: float) -> tuple[int, int]:
         """The fewest stripes that free `needed` bytes, and no more than `most`; and their bytes."""
         cut = holding.cut
         count = min(int(-(-needed // cut.stripe)), most)
@@ -318,17 +311,11 @@ class Disk:
         self.drop(oldest)
         return oldest
 
-    def _shrink_window(self, content: ContentId, count: int) -> None:
-        if self._window.get(content, 0) > count:
-            self._window[content] -= count
-        else:
-            self._window.pop(content, None)
-
     def _lose(self, content: ContentId, holding: _Holding, stripes: int, size: int) -> None:
         self.used -= size
         holding.stripes &= ~stripes
         if holding.stripes:
-            self._shrink_window(content, stripes.bit_count())
+            self._window.shrink(content, stripes.bit_count())
         else:
             del self._held[content]
             self._window.pop(content, None)

@@ -9,7 +9,7 @@ from pathlib import Path
 from aiohttp import web
 
 from sbs_agent import InputError
-from sbs_cell.monitor import Monitor
+from sbs_agent.service.monitor import Monitor
 
 FLUSH_SECONDS = 0.2
 MOST_WAITING_LINES = 100_000
@@ -35,7 +35,7 @@ class AccessLog:
 
     def note(self, http: web.BaseRequest, status: int, sent: int) -> None:
         if len(self._lines) >= MOST_WAITING_LINES:
-            self._monitor.trouble("log_errors", "the access log cannot keep up")
+            self._monitor.warn("log_errors", "the access log cannot keep up")
             return
         line = f"{http.method} {http.raw_path} HTTP/{http.version.major}.{http.version.minor}"
         referer, agent = (_quoted(http.headers.get(name, "-")) for name in ("Referer", "User-Agent"))
@@ -57,7 +57,7 @@ class AccessLog:
             try:
                 await asyncio.to_thread(self._append, lines)
             except OSError as error:
-                self._monitor.trouble("log_errors", f"the access log cannot be written: {error.strerror}")
+                self._monitor.warn("log_errors", f"the access log cannot be written: {error.strerror}")
         self._writing = None
 
     def _append(self, lines: list[str]) -> None:

@@ -5,15 +5,15 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 
 from sbs_cell.http.entry import Entry, key_of
-from sbs_cell.http.rules import Request
-from sbs_cell.placement.disk import nearest, turn_of
+from sbs_cell.http.messages import Request
+from sbs_cell.placement.stripes import nearest, turn_of
 from sbs_cell.source import (
     Body,
     CellLostError,
+    Fetched,
     FetchError,
+    FetchOptions,
     Holding,
-    Question,
-    Reply,
     Source,
     UnreachableError,
 )
@@ -21,7 +21,7 @@ from sbs_cell.source import (
 MOST_SPARES = 4  # Cells out of range that are tried at once, when none in range answers.
 
 
-class Reach:
+class CellsInRange:
     """`cells` are those in range, nearest first, until one fails. `spares` stand in if all do."""
 
     def __init__(self, request: Request, in_range: Sequence[Source], spares: Iterable[Source] = ()) -> None:
@@ -57,7 +57,7 @@ class Reach:
         if not self.cells:
             await self.look()
 
-    async def ask(self, insist: bool, validate: Entry | None) -> Reply:
+    async def ask(self, insist: bool, validate: Entry | None) -> Fetched:
         """Ask the origin through the cell nearest to the object's start, where other users' requests meet."""
         order = nearest(turn_of(key_of(self.request.target)), [cell.offset for cell in self.cells])
         cells = [self.cells[index] for index in order]
@@ -66,8 +66,8 @@ class Reach:
         failure: FetchError = CellLostError("no cell answers")
         for cell in cells:
             try:
-                question = Question(len(self.cells) > 1, insist, validate.version if validate else None)
-                return await cell.ask(self.request, question)
+                options = FetchOptions(len(self.cells) > 1, insist, validate.version if validate else None)
+                return await cell.ask(self.request, options)
             except CellLostError as error:
                 failure = error
                 self.cells.remove(cell)
@@ -75,9 +75,9 @@ class Reach:
                 failure = error
         raise failure
 
-    async def forward(self, upload: Body | None) -> Reply:
+    async def forward(self, upload: Body | None) -> Fetched:
         """Pass the request on once: it may not be safe to repeat."""
-        return await self.cells[0].ask(self.request, Question(), upload)
+        return await self.cells[0].ask(self.request, FetchOptions(), upload)
 
     def _version_in(self, cell: Source) -> str | None:
         return self._holdings[cell].entry.version if cell in self._holdings else None

@@ -7,17 +7,17 @@ from operator import or_
 
 from sbs_cell.http.entry import Entry, by_chunk
 from sbs_cell.http.ranges import Span
-from sbs_cell.placement.disk import assign
-from sbs_cell.serving.cells_in_range import Reach
+from sbs_cell.placement.stripes import assign
+from sbs_cell.serving.cells_in_range import CellsInRange
 from sbs_cell.source import (
     Body,
     CellLostError,
     ChangedError,
+    Fetched,
     FetchError,
     Order,
     OriginError,
     Piece,
-    Reply,
     Source,
     UnreachableError,
 )
@@ -45,23 +45,25 @@ class Cursor:
         return piece
 
 
-def first_gap(reach: Reach, entry: Entry, spans: Sequence[Span]) -> int | None:
+def first_gap(nearby: CellsInRange, entry: Entry, spans: Sequence[Span]) -> int | None:
     """How many chunks of these spans can be sent before one that the cells do not hold. None if all can."""
     parts = (part for span in spans for part in by_chunk(span))
     for count, (chunk, span) in enumerate(parts):
-        if entry.stripes(chunk, span) & ~reduce(or_, reach.held(entry, chunk), 0):
+        if entry.stripes(chunk, span) & ~reduce(or_, nearby.held(entry, chunk), 0):
             return count
     return None
 
 
-class Gathering:
+class GatheredBody:
     """A `Body` of literal `parts` and spans of one version.
 
     `lead` is a reply that already brings some bytes.
     """
 
-    def __init__(self, reach: Reach, entry: Entry, parts: Sequence[bytes | Span], lead: Reply | None) -> None:
-        self._reach = reach
+    def __init__(
+        self, nearby: CellsInRange, entry: Entry, parts: Sequence[bytes | Span], lead: Fetched | None
+    ) -> None:
+        self._nearby = nearby
         self._entry = entry
         self._lead = Cursor(lead.body, lead.head.start) if lead else None
         self._lead_end = (lead.head.end or 0) if lead else 0
@@ -94,15 +96,15 @@ class Gathering:
                 yield part
                 continue
             for chunk, span in by_chunk(part):
-                if started and not self._lead_to(*span) and first_gap(self._reach, self._entry, [span]) == 0:
-                    await self._reach.look()  # Other users may have brought it since the reply began.
+                if started and not self._lead_to(*span) and first_gap(self._nearby, self._entry, [span]) == 0:
+                    await self._nearby.look()  # Other users may have brought it since the reply began.
                 started = True
                 async for piece in self._chunk_pieces(chunk, *span):
                     yield piece
 
     async def _chunk_pieces(self, chunk: int, start: int, end: int) -> AsyncIterator[Piece]:
         """After a failure, what is left of the span is shared out anew."""
-        retries = MOST_RETRIES + len(self._reach.cells)
+        retries = MOST_RETRIES + len(self._nearby.cells)
         failed = False
         while start < end:
             try:
@@ -129,9 +131,9 @@ class Gathering:
     ) -> list[tuple[Cursor, int, Source | None]]:
         """Give every cell its order, and return whom to read from and how much, in turn."""
         entry = self._entry
-        cells = self._reach.cells
+        cells = self._nearby.cells
         cut = entry.cut(chunk)
-        held = self._reach.held(entry, chunk)
+        held = self._nearby.held(entry, chunk)
         anywhere = reduce(or_, held, 0)
         led = self._lead_to(start, end) or start
         rest = entry.stripes(chunk, (led, end)) if led < end else 0
@@ -155,7 +157,7 @@ class Gathering:
         ]
 
     def _share_out(self, chunk: int, wanted: int, held: list[int]) -> list[int]:
-        cells = self._reach.cells
+        cells = self._nearby.cells
         cut = self._entry.cut(chunk)
         if len(cells) == 1:
             return [wanted]
@@ -176,7 +178,7 @@ class Gathering:
             if order.spans:
                 senders.append(cell)
             else:
-                await cell.read(self._reach.request, order)
+                await cell.read(self._nearby.request, order)
         if len(senders) == 1:
             outcomes = [await self._order(senders[0], orders[senders[0]])]
         else:
@@ -188,7 +190,7 @@ class Gathering:
 
     async def _order(self, cell: Source, order: Order) -> FetchError | None:
         try:
-            self._open[cell] = Cursor(await cell.read(self._reach.request, order))
+            self._open[cell] = Cursor(await cell.read(self._nearby.request, order))
         except FetchError as error:
             return error
         return None
@@ -197,7 +199,7 @@ class Gathering:
         if self._current is None:
             self._drop_lead()
         elif isinstance(error, CellLostError):
-            await self._reach.lose(self._current)
+            await self._nearby.lose(self._current)
         elif isinstance(error, UnreachableError):
             self._cut_off.add(self._current)
         if isinstance(error, OriginError) and self._begun:  # It is too late to tell the user to try again.

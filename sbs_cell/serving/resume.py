@@ -8,7 +8,7 @@ from sbs_cell.http import fields
 from sbs_cell.http.fields import Pairs
 from sbs_cell.source import Body, Chain, ChangedError, FetchError, Piece
 
-MOST_MENDS = 2
+MOST_RESUMES = 2
 # Cookies and nonces are tied to the page that they came with.
 _IDENTIFYING = frozenset(
     {"content-encoding", "content-range", "content-security-policy", "etag", "last-modified", "set-cookie"}
@@ -16,7 +16,7 @@ _IDENTIFYING = frozenset(
 
 
 @dataclass(slots=True)
-class Answer:
+class Response:
     """A reply for a user. `versioned` says that its validators change whenever a byte of it does."""
 
     status: int
@@ -35,19 +35,19 @@ class Answer:
         return self.status, sorted(pair for pair in named if pair[0] in _IDENTIFYING)
 
 
-class Mending:
+class ResumingBody:
     """A `Body` that goes on with a new answer only if that starts with the very bytes already sent.
 
     So a reply is always one version, whole. If the object has changed, it is cut, which a user can tell.
     """
 
-    def __init__(self, answer: Answer, again: Callable[[], Awaitable[Answer]]) -> None:
-        self._first = answer
-        self._body = answer.body
+    def __init__(self, response: Response, again: Callable[[], Awaitable[Response]]) -> None:
+        self._first = response
+        self._body = response.body
         self._again = again
         self._sent = 0
-        self._mends = 0
-        self._digest = None if answer.versioned else hashlib.sha256()
+        self._resumes = 0
+        self._digest = None if response.versioned else hashlib.sha256()
         self._undigested: Piece = b""  # A reply of one piece is never hashed.
 
     async def read(self) -> Piece:
@@ -57,15 +57,15 @@ class Mending:
                 break
             except FetchError:
                 self._body.close()
-                self._mends += 1
-                if self._mends > MOST_MENDS:
+                self._resumes += 1
+                if self._resumes > MOST_RESUMES:
                     raise
                 await self._resume()
         if piece and self._digest:
             self._digest.update(self._undigested)
             self._undigested = piece
         self._sent += len(piece)
-        length = self._first.length if self._mends and piece else None
+        length = self._first.length if self._resumes and piece else None
         if length is not None and self._sent >= length and (self._sent > length or await self._body.read()):
             raise ChangedError("the object grew while it was being sent")
         return piece
@@ -74,15 +74,15 @@ class Mending:
         self._body.close()
 
     async def _resume(self) -> None:
-        answer = await self._again()
-        self._body = answer.body
-        lengths = {answer.length, self._first.length} - {None}
-        if answer.identity != self._first.identity or len(lengths) > 1:
+        response = await self._again()
+        self._body = response.body
+        lengths = {response.length, self._first.length} - {None}
+        if response.identity != self._first.identity or len(lengths) > 1:
             raise ChangedError("the object changed while it was being sent")
         digest = hashlib.sha256()
         skipped = 0
         piece = memoryview(b"")
-        while skipped < self._sent and (piece := memoryview(await answer.body.read())):
+        while skipped < self._sent and (piece := memoryview(await response.body.read())):
             known = piece[: self._sent - skipped]
             piece = piece[self._sent - skipped :]
             digest.update(known)
@@ -92,4 +92,4 @@ class Mending:
             self._undigested = b""
         if skipped < self._sent or (self._digest and self._digest.digest() != digest.digest()):
             raise ChangedError("the object changed while it was being sent")
-        self._body = Chain([piece, answer.body] if piece else [answer.body])
+        self._body = Chain([piece, response.body] if piece else [response.body])

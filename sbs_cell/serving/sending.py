@@ -10,40 +10,12 @@ from aiohttp import HttpVersion11, web
 from aiohttp.http import HttpProcessingError
 
 from sbs_cell.http.fields import Pairs
+from sbs_cell.limits import IDLE_SECONDS
+from sbs_cell.rate_meter import RateMeter
 from sbs_cell.source import Piece
 
-IDLE_SECONDS = 60.0  # Between requests, for a request's head, and for a client that neither sends nor reads.
 MOST_WRITTEN = 2**20  # Bytes at a time, each within IDLE_SECONDS.
 MOST_JOINED = 2**16  # A whole body up to this is copied, so as to go out with its head in one call.
-
-
-class RateMeter:
-    """How fast clients take bytes, lately against usually.
-
-    Only a write that had to wait measures the link.
-    """
-
-    LEAST_WAIT = 0.005  # Seconds. A shorter one is a turn of the event loop.
-    MEMORY = 100  # Intervals in the usual rate.
-    BOUND = 4.0  # One odd client must not open or stop all prefetching.
-
-    def __init__(self) -> None:
-        self._bytes = self._seconds = self._usual_bytes = self._usual_seconds = 0.0
-
-    def note(self, size: int, seconds: float) -> None:
-        if seconds >= self.LEAST_WAIT:
-            self._bytes += size
-            self._seconds += seconds
-
-    def close_interval(self) -> float:
-        """The interval's rate over the usual one; 1 if the link never held anything up."""
-        if not self._bytes:
-            return 1.0
-        self._usual_bytes += self._bytes - self._usual_bytes / self.MEMORY
-        self._usual_seconds += self._seconds - self._usual_seconds / self.MEMORY
-        ratio = (self._bytes / self._seconds) / (self._usual_bytes / self._usual_seconds)
-        self._bytes = self._seconds = 0.0
-        return min(max(ratio, 1 / self.BOUND), self.BOUND)
 
 
 class Sender:

@@ -12,19 +12,20 @@ import msgspec
 from aiohttp import HttpVersion11, web
 
 from sbs_agent import InputError
+from sbs_agent.service.monitor import Monitor
 from sbs_cell.http import fields
-from sbs_cell.http.rules import Request
+from sbs_cell.http.messages import Request
 from sbs_cell.http.targets import target_of
-from sbs_cell.monitor import Monitor
+from sbs_cell.limits import IDLE_SECONDS, MAX_FIELD_BYTES, MAX_FIELDS
 from sbs_cell.peers import protocol
 from sbs_cell.peers.purging import purge
-from sbs_cell.peers.server import Routes
+from sbs_cell.peers.server import PeerServer
+from sbs_cell.rate_meter import RateMeter
 from sbs_cell.serving.access_log import AccessLog
-from sbs_cell.serving.handler import Front
-from sbs_cell.serving.resume import Answer
-from sbs_cell.serving.sending import IDLE_SECONDS, RateMeter, Sender, UserBody
+from sbs_cell.serving.handler import Handler
+from sbs_cell.serving.resume import Response
+from sbs_cell.serving.sending import Sender, UserBody
 from sbs_cell.source import Chain, FetchError, Source
-from sbs_cell.upstream.origin import MAX_FIELD_BYTES, MAX_FIELDS
 
 MAX_CONNECTIONS = 4096
 MAX_HEAD_BYTES = 2**16
@@ -33,32 +34,32 @@ CELLS_FIELD = "SBS-Cells"
 
 
 @dataclass(frozen=True)
-class Handler:
+class Router:
     """`fleet` is every cell that a purge reaches. `by_name` has those that a request may name, if it may."""
 
-    front: Front
+    handler: Handler
     fleet: Sequence[Source]
     monitor: Monitor
     meter: RateMeter
     access_log: AccessLog | None = None
-    routes: Routes | None = None
+    peer_server: PeerServer | None = None
     by_name: Mapping[str, Source] | None = None
 
     async def __call__(self, http: web.BaseRequest) -> web.StreamResponse:
         try:
-            if self.routes and http.raw_path == protocol.ROUTE:
-                return await self.routes.handle(http)
-            answer = await self._answer(http)
+            if self.peer_server and http.raw_path == protocol.ROUTE:
+                return await self.peer_server.handle(http)
+            response = await self._respond(http)
         except FetchError as error:
-            answer = self.front.refusal(error)
+            response = self.handler.refusal(error)
         except ConnectionError:
             return web.Response(status=499)  # Nobody is left to read it.
         except Exception as error:
-            self.monitor.trouble("internal_errors", "a request failed", error=error)
-            answer = self.front.refusal(FetchError("internal error: see the log", 500))
-        return await self._send(http, answer)
+            self.monitor.warn("internal_errors", "a request failed", error=error)
+            response = self.handler.refusal(FetchError("internal error: see the log", 500))
+        return await self._send(http, response)
 
-    async def _answer(self, http: web.BaseRequest) -> Answer:
+    async def _respond(self, http: web.BaseRequest) -> Response:
         target = target_of(http.raw_path)
         if http.method == "CONNECT" or target is None:
             raise FetchError("the target must be a path: this is a cache for one origin, not a proxy", 400)
@@ -77,7 +78,7 @@ class Handler:
         ):
             await http.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             http.writer.output_size = 0
-        return await self.front.answer(Request(http.method, target, http.headers), in_range, upload)
+        return await self.handler.respond(Request(http.method, target, http.headers), in_range, upload)
 
     def _in_range(self, http: web.BaseRequest) -> list[Source] | None:
         if self.by_name is None or CELLS_FIELD not in http.headers:
@@ -91,23 +92,23 @@ class Handler:
             )
         return [self.by_name[name] for name in names]
 
-    async def _purge(self, http: web.BaseRequest, target: str) -> Answer:
+    async def _purge(self, http: web.BaseRequest, target: str) -> Response:
         scheme, _, token = http.headers.get("Authorization", "").partition(" ")
         if scheme.lower() != "bearer" or not token.isascii():
             raise FetchError("PURGE needs the purge token, as `Authorization: Bearer TOKEN`", 403)
         result = await purge(self.fleet, target, token.strip())
         if result.purged or result.absent:
-            self.front.note_change(target)
+            self.handler.note_change(target)
         text = msgspec.json.encode(result) + b"\n"
         head = [("Content-Type", "application/json"), ("Content-Length", str(len(text)))]
-        return Answer(502 if result.failed else 200, head, Chain([text]))
+        return Response(502 if result.failed else 200, head, Chain([text]))
 
-    async def _send(self, http: web.BaseRequest, answer: Answer) -> web.StreamResponse:
-        sender = Sender(http, answer.status, answer.fields, self.meter)
-        body = answer.body
-        length = answer.length
+    async def _send(self, http: web.BaseRequest, response: Response) -> web.StreamResponse:
+        sender = Sender(http, response.status, response.fields, self.meter)
+        body = response.body
+        length = response.length
         try:
-            if http.method == "HEAD" or answer.status in (204, 304):
+            if http.method == "HEAD" or response.status in (204, 304):
                 return await sender.finish()
             if length is None:
                 await sender.start()  # A stream of events may be slow to begin.
@@ -121,9 +122,9 @@ class Handler:
             return await sender.finish()
         except Exception as error:
             if isinstance(error, FetchError):
-                self.monitor.trouble("cut_replies", f"a reply was cut: {error}")
+                self.monitor.warn("cut_replies", f"a reply was cut: {error}")
             elif not isinstance(error, ConnectionError):
-                self.monitor.trouble("internal_errors", "a reply failed", error=error)
+                self.monitor.warn("internal_errors", "a reply failed", error=error)
             sender.abort()
             return web.Response(status=499)
         finally:
@@ -131,22 +132,22 @@ class Handler:
             self.monitor.counters["requests"] += 1
             self.monitor.counters["sent_bytes"] += sender.sent
             if self.access_log:
-                self.access_log.note(http, answer.status, sender.sent)
+                self.access_log.note(http, response.status, sender.sent)
 
 
 class _Server(web.Server):
     """Closes a connection past the limit at once."""
 
-    def __init__(self, handler: Handler, **options: Any) -> None:
-        super().__init__(handler, **options)
-        self._monitor = handler.monitor
+    def __init__(self, router: Router, **options: Any) -> None:
+        super().__init__(router, **options)
+        self._monitor = router.monitor
         self._count = 0
 
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)
         self._count += 1
         if self._count > MAX_CONNECTIONS:
-            self._monitor.trouble("refused_connections", f"more than {MAX_CONNECTIONS:,} connections")
+            self._monitor.warn("refused_connections", f"more than {MAX_CONNECTIONS:,} connections")
             asyncio.get_running_loop().call_soon(transport.abort)
 
     def connection_lost(self, handler: web.RequestHandler, exc: BaseException | None = None) -> None:
@@ -155,12 +156,12 @@ class _Server(web.Server):
 
 
 @asynccontextmanager
-async def listening(handler: Handler, host: str, port: int, tls: ssl.SSLContext | None) -> AsyncIterator[str]:
+async def listening(router: Router, host: str, port: int, tls: ssl.SSLContext | None) -> AsyncIterator[str]:
     """Serve while the block runs, and yield the URL."""
     silent = logging.Logger("sbs_cell.http")  # aiohttp would log the bytes of a bad request, tokens and all.
     silent.disabled = True
     server = _Server(
-        handler,
+        router,
         handler_cancellation=True,
         logger=silent,
         access_log=None,
@@ -180,6 +181,6 @@ async def listening(handler: Handler, host: str, port: int, tls: ssl.SSLContext 
         bound = f"[{host}]" if ":" in host else host
         yield f"{'https' if tls else 'http'}://{bound}:{runner.addresses[0][1]}"
     finally:
-        if handler.routes:
-            handler.routes.close()
+        if router.peer_server:
+            router.peer_server.close()
         await runner.cleanup()

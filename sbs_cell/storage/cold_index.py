@@ -7,7 +7,7 @@ of the time. Placement sees their space as free, so they are the first to be ove
 from sbs_cell.placement.stripes import MAX_STRIPES
 
 
-class Dormant:
+class ColdIndex:
     def __init__(self) -> None:
         self.bytes = 0
         self._names: dict[str, str] = {}  # By key, with spaces between.

@@ -21,7 +21,7 @@ import msgspec
 
 from sbs_agent import InputError
 from sbs_cell.http.entry import Entry
-from sbs_cell.placement.disk import CHUNK_BYTES, Cut, turn_of
+from sbs_cell.placement.stripes import CHUNK_BYTES, Cut, turn_of
 from sbs_cell.source import Piece
 
 FORMAT_VERSION = 1
@@ -79,7 +79,7 @@ class _EntryFile(msgspec.Struct):
     variants: list[Entry]
 
 
-class Folder:
+class StoreFiles:
     """`origin` is saved with each entry: a store moved to another origin serves nothing of the old."""
 
     def __init__(self, store: Path, origin: str) -> None:
@@ -91,13 +91,13 @@ class Folder:
             )
         self._root.mkdir(exist_ok=True)
 
-    def shelves(self) -> set[str]:
+    def shards(self) -> set[str]:
         """The folders that there are. A key's is named by its first two letters."""
-        return {shelf.name for shelf in os.scandir(self._root) if shelf.is_dir()}
+        return {shard.name for shard in os.scandir(self._root) if shard.is_dir()}
 
-    def scan(self, shelf: str) -> dict[str, list[str]]:
+    def scan(self, shard: str) -> dict[str, list[str]]:
         """The names of each key's files of stripes. What a crash left half done is removed."""
-        names = os.listdir(self._root / shelf)
+        names = os.listdir(self._root / shard)
         described = {name[:_KEY_LENGTH] for name in filter(_ENTRY_NAME.fullmatch, names)}
         files: dict[str, list[str]] = {}
         for name in filter(_STRIPES_NAME.fullmatch, names):

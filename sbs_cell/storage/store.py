@@ -14,15 +14,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
+from sbs_agent.service.monitor import Monitor
 from sbs_cell.http import rules
 from sbs_cell.http.entry import Entry, key_of
-from sbs_cell.http.rules import Request
-from sbs_cell.monitor import Monitor
-from sbs_cell.placement.disk import CHUNK_BYTES, MOST_CONTENTS, Cut, Disk
+from sbs_cell.http.messages import Request
+from sbs_cell.placement.disk import MOST_CONTENTS, Disk
+from sbs_cell.placement.stripes import CHUNK_BYTES, Cut
 from sbs_cell.recent import Recent
 from sbs_cell.source import Piece
-from sbs_cell.storage.cold_index import Dormant
-from sbs_cell.storage.files import Folder, StripeFile, numbers
+from sbs_cell.storage.cold_index import ColdIndex
+from sbs_cell.storage.files import StoreFiles, StripeFile, numbers
 
 MAX_VARIANTS = 64
 ENTRIES_IN_MEMORY = 20_000  # Targets. Those with no stripe left stay, which saves asking for their length.
@@ -30,7 +31,7 @@ INDEXED_AT_START = 100_000  # Contents. The rest lie dormant until they are aske
 LISTING_PAUSE = 0.02  # Seconds for users, between two of the 256 shelves of the rest.
 STRIPES_IN_MEMORY = 2**26  # Bytes, already verified.
 MOST_UNWRITTEN = 2**26  # Bytes. Past this the disk is too slow, and misses are not kept.
-DISK_PATIENCE = 2.0  # Seconds. After that the origin is quicker.
+DISK_TIMEOUT = 2.0  # Seconds. After that the origin is quicker.
 _KEY_LENGTH = len(key_of(""))
 _FILE_OVERHEAD = 512  # Bytes of memory for each file in memory, beside its own.
 
@@ -53,13 +54,13 @@ class Loaded:
 
 
 class Store:
-    def __init__(self, folder: Folder, disk: Disk, monitor: Monitor) -> None:
+    def __init__(self, folder: StoreFiles, disk: Disk, monitor: Monitor) -> None:
         """Lists the folder, or the start of a very large one, which blocks.
 
         Call it on the event loop, before anything is served.
         """
         self.disk = disk
-        self._folder = folder
+        self._store_files = folder
         self._monitor = monitor
         self._loop = asyncio.get_running_loop()
         self._thread = ThreadPoolExecutor(1, "sbs-store")
@@ -69,8 +70,8 @@ class Store:
         self._loaded: OrderedDict[str, Loaded] = OrderedDict()
         self._loaded_bytes = self._unwritten = 0
         self._overdue: Future[object] | None = None
-        self._dormant = Dormant()
-        self._unlisted = folder.shelves()
+        self._cold = ColdIndex()
+        self._unlisted = folder.shards()
         while self._unlisted and len(self._files) < INDEXED_AT_START:
             for key, names in folder.scan(self._unlisted.pop()).items():
                 self._adopt(key, names)
@@ -90,12 +91,12 @@ class Store:
         key = key_of(target)
         if self._unlisted:
             self._list(key[:2])
-        if self._dormant and (names := self._dormant.take(key)):
+        if self._cold and (names := self._cold.take(key)):
             self._adopt(key, names)
         if key in self._entries:
             self._entries.move_to_end(key)
         elif self._has_stripes(key):
-            found = await self._wait_for(lambda: self._folder.read_entries(key))
+            found = await self._wait_for(lambda: self._store_files.read_entries(key))
             if found is not None and key not in self._entries and self._has_stripes(key):
                 self._entries.put(key, found)
         return [entry for entry in self._entries.get(key, ()) if entry.target == target]
@@ -106,7 +107,7 @@ class Store:
                 return entry
         return None
 
-    def at_hand(self, request: Request) -> tuple[Entry, memoryview] | None:
+    def in_memory(self, request: Request) -> tuple[Entry, memoryview] | None:
         """What `select` would give and its bytes, if it is one chunk and all of that is in memory."""
         key = key_of(request.target)
         for entry in self._entries.get(key, ()):
@@ -144,7 +145,7 @@ class Store:
                 if self._files[content].version not in versions:
                     self._drop(content)
         if self._has_stripes(key):
-            self._submit(lambda: self._folder.write_entries(key, variants))
+            self._submit(lambda: self._store_files.write_entries(key, variants))
         return on_disk
 
     def stripes(self, entry: Entry, chunk: int) -> int:
@@ -168,13 +169,13 @@ class Store:
         if loaded := self._loaded.get(content):
             self._loaded.move_to_end(content)
             return loaded
-        found = await self._wait_for(lambda: self._folder.read_stripes(file), on_error=(b"", 0))
+        found = await self._wait_for(lambda: self._store_files.read_stripes(file), on_error=(b"", 0))
         if found is None:
             return None
         loaded = Loaded(file, memoryview(found[0]), found[1])
         if self._files.get(content) is file:
             if spoilt := file.stripes & ~loaded.sound:
-                self._monitor.trouble("spoilt_stripes", "stripes failed their checksums", spoilt.bit_count())
+                self._monitor.warn("spoilt_stripes", "stripes failed their checksums", spoilt.bit_count())
                 self._drop(content, spoilt)
             else:
                 self._hold_in_memory(loaded)
@@ -199,11 +200,11 @@ class Store:
             return False
         for loser in self.disk.keep(content, cut, (1 << last) - (1 << first), prefetched):
             self._follow_disk(loser)
-        self._overwrite_dormant()
+        self._evict_cold()
         new = StripeFile(content, entry.version, cut, self.disk.stripes(content))
         if gained := new.stripes & ~(old.stripes if old else 0):
             if not self._has_stripes(entry.key):
-                self._submit(lambda: self._folder.write_entries(entry.key, known))
+                self._submit(lambda: self._store_files.write_entries(entry.key, known))
             view = memoryview(data)
             places = ((n, n * cut.stripe - inside) for n in numbers(gained))
             self._rewrite(old, new, {n: view[place : place + cut.stripe] for n, place in places})
@@ -214,37 +215,37 @@ class Store:
             self._list(min(self._unlisted))
             await asyncio.sleep(LISTING_PAUSE)
 
-    def _list(self, shelf: str) -> None:
-        if shelf in self._unlisted:
-            self._unlisted.remove(shelf)
+    def _list(self, shard: str) -> None:
+        if shard in self._unlisted:
+            self._unlisted.remove(shard)
             try:
-                self._dormant.add(self._folder.scan(shelf))
+                self._cold.add(self._store_files.scan(shard))
             except OSError as error:
-                self._monitor.trouble("disk_errors", f"the store cannot be read: {error.strerror}")
-            self._overwrite_dormant()
+                self._monitor.warn("disk_errors", f"the store cannot be read: {error.strerror}")
+            self._evict_cold()
 
     def _adopt(self, key: str, names: list[str]) -> None:
         """Index the files that an earlier run left for one target."""
         for name in names:
             file = StripeFile.named(name)
             if not file or file.content in self._files:
-                self._submit(partial(self._folder.remove, name))
+                self._submit(partial(self._store_files.remove, name))
                 continue
             self._index(file)
             for content in [*self.disk.keep(file.content, file.cut, file.stripes), file.content]:
                 self._follow_disk(content)
         if not self._has_stripes(key):
-            self._submit(partial(self._folder.remove, f"{key}.entry"))
+            self._submit(partial(self._store_files.remove, f"{key}.entry"))
 
-    def _overwrite_dormant(self) -> None:
-        dormant = self._dormant
+    def _evict_cold(self) -> None:
+        cold = self._cold
         disk = self.disk
-        while dormant and (
-            dormant.bytes + disk.used > disk.capacity or len(dormant) + len(self._files) > MOST_CONTENTS
+        while cold and (
+            cold.bytes + disk.used > disk.capacity or len(cold) + len(self._files) > MOST_CONTENTS
         ):
-            key, names = dormant.take_any()
+            key, names = cold.take_any()
             for name in [*names, f"{key}.entry"]:
-                self._submit(partial(self._folder.remove, name))
+                self._submit(partial(self._store_files.remove, name))
 
     def _drop(self, content: str, stripes: int = -1) -> None:
         self.disk.drop(content, stripes)
@@ -266,9 +267,9 @@ class Store:
             self._others[key].remove(old.content)
             if not self._others[key]:
                 del self._others[key]
-        self._submit(lambda: self._folder.remove(old.name))
+        self._submit(lambda: self._store_files.remove(old.name))
         if not self._has_stripes(key):
-            self._submit(lambda: self._folder.remove(f"{key}.entry"))
+            self._submit(lambda: self._store_files.remove(f"{key}.entry"))
 
     def _rewrite(self, old: StripeFile | None, new: StripeFile, fresh: dict[int, Piece]) -> None:
         size = sum(map(len, fresh.values()))
@@ -281,7 +282,7 @@ class Store:
         self._release_memory(new.content)
         self._index(new)
         self._unwritten += size
-        self._submit(lambda: self._folder.rewrite(old, new, fresh), done)
+        self._submit(lambda: self._store_files.rewrite(old, new, fresh), done)
 
     def _index(self, file: StripeFile) -> None:
         self._files[file.content] = file
@@ -308,7 +309,7 @@ class Store:
     def _submit(self, work: Callable[[], None], done: Callable[[bool], None] | None = None) -> None:
         def report(error: OSError | None) -> None:
             if error:
-                self._monitor.trouble("disk_errors", f"the store cannot be written: {error.strerror}")
+                self._monitor.warn("disk_errors", f"the store cannot be written: {error.strerror}")
             if done:
                 done(error is not None)
 
@@ -329,12 +330,12 @@ class Store:
         if self._overdue and not self._overdue.done():
             return None
         try:
-            async with asyncio.timeout(DISK_PATIENCE):
+            async with asyncio.timeout(DISK_TIMEOUT):
                 return await self._loop.run_in_executor(self._thread, work)
         except TimeoutError:
             self._overdue = self._thread.submit(object)
-            self._monitor.trouble("disk_errors", f"the store did not answer in {DISK_PATIENCE:g} s")
+            self._monitor.warn("disk_errors", f"the store did not answer in {DISK_TIMEOUT:g} s")
             return None
         except OSError as error:
-            self._monitor.trouble("disk_errors", f"the store cannot be read: {error.strerror}")
+            self._monitor.warn("disk_errors", f"the store cannot be read: {error.strerror}")
             return on_error

@@ -7,12 +7,12 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from sbs_agent.service.monitor import Monitor
 from sbs_cell.http import ranges, rules
 from sbs_cell.http.entry import Entry, by_chunk
+from sbs_cell.http.messages import Request
 from sbs_cell.http.ranges import Span
-from sbs_cell.http.rules import Request
-from sbs_cell.monitor import Monitor
-from sbs_cell.placement.disk import CHUNK_BYTES, Cut, turn_of
+from sbs_cell.placement.stripes import CHUNK_BYTES, Cut, turn_of
 from sbs_cell.source import Body, ChangedError, OriginError
 from sbs_cell.storage.store import Store
 from sbs_cell.upstream.origin import Origin
@@ -92,7 +92,7 @@ class Downloads:
             if not self._by_target[entry.target]:
                 del self._by_target[entry.target]
             if not task.cancelled() and (error := task.exception()):
-                self._monitor.trouble("internal_errors", "a download failed", error=error)
+                self._monitor.warn("internal_errors", "a download failed", error=error)
 
         waiting = nullcontext() if prefetched else self.backhaul
         transfer = Transfer(entry, start, end, opener, partial(self._keep, prefetched), waiting)

@@ -13,18 +13,18 @@ from multidict import CIMultiDict
 from yarl import URL
 
 from sbs_agent import InputError
+from sbs_agent.service.monitor import Monitor
 from sbs_cell.http import fields
 from sbs_cell.http.fields import Pairs
-from sbs_cell.http.rules import Request, Response
-from sbs_cell.monitor import Monitor
+from sbs_cell.http.messages import OriginHead, Request
+from sbs_cell.limits import MAX_FIELD_BYTES, MAX_FIELDS
 from sbs_cell.source import Body, FetchError, OriginError, UnreachableError
 
 CONNECT_SECONDS = 5.0
 SILENCE_SECONDS = 30.0
-MAX_FIELD_BYTES, MAX_FIELDS = 16_384, 128
 
 # Fields by which one user could make the origin write another host or path into a reply that all will get.
-_STEERING = frozenset(
+_HOST_OVERRIDES = frozenset(
     {
         "forwarded",
         "host",
@@ -136,11 +136,11 @@ class Origin:
 
     async def send(
         self, request: Request, dropped: frozenset[str], added: Pairs, upload: Body | None = None
-    ) -> tuple[Response, Body]:
+    ) -> tuple[OriginHead, Body]:
         """Forward a request, with these fields of the user's left out and these of ours put in."""
         if self._prefix and _DOT_SEGMENT.search(unquote(request.target.partition("?")[0])):
             raise FetchError("the path climbs out of the origin's folder", 400)
-        dropped |= _STEERING | ({"expect"} if upload else {"expect", "content-length"})
+        dropped |= _HOST_OVERRIDES | ({"expect"} if upload else {"expect", "content-length"})
         passed = fields.without(fields.end_to_end(request.headers).items(), dropped)
         headers = CIMultiDict(pair for pair in passed if not pair[0].lower().startswith("sbs-"))
         headers.extend([*added, ("Via", self._via), ("CDN-Loop", self._mark)])
@@ -161,10 +161,10 @@ class Origin:
             )
         except (aiohttp.ClientError, OSError) as error:
             raise _failure(error, self._monitor) from None
-        head = Response(response.status, fields.end_to_end(response.headers), requested, time.time())
+        head = OriginHead(response.status, fields.end_to_end(response.headers), requested, time.time())
         return head, OriginBody(response, self._monitor)
 
-    def targets_changed(self, request: Request, response: Response) -> list[str]:
+    def targets_changed(self, request: Request, response: OriginHead) -> list[str]:
         """The request's own target, and those of this origin that the reply names (RFC 9111, section 4.4)."""
         targets = [request.target]
         asked = self._url.join(URL.build(path=self._prefix + request.target.partition("?")[0], encoded=True))
@@ -190,5 +190,5 @@ def _failure(error: Exception, monitor: Monitor) -> OriginError:
         failure = UnreachableError("the origin cannot be reached")
     elif isinstance(error, TimeoutError):
         failure = OriginError(f"the origin was silent for {SILENCE_SECONDS:g} s", 504)
-    monitor.trouble("origin_errors", str(failure))
+    monitor.warn("origin_errors", str(failure))
     return failure

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager
 
 from sbs_cell.http.entry import Entry
-from sbs_cell.placement.disk import CHUNK_BYTES
+from sbs_cell.placement.stripes import CHUNK_BYTES
 from sbs_cell.source import Body, FetchError, OriginError, Piece
 
 WINDOW = 2 * CHUNK_BYTES  # Bytes kept behind the newest, for followers that are slower or came later.

@@ -7,7 +7,7 @@ from precompute.topology.layout import Layout
 from sbs_agent import Client, units
 from sbs_agent.ui.console import Progress
 from sbs_emulator.http.network import Network, running_network
-from sbs_emulator.http.origin import Item, Origin
+from sbs_emulator.http.origin import EmulatedOrigin, Item
 from sbs_emulator.http.players import Played, play
 from sbs_emulator.policies.controller.mfg import tables_for
 from sbs_emulator.policies.rivals.cooperation import Nearest
@@ -63,7 +63,7 @@ async def _play(scenario: Scenario, progress: Progress) -> Played:
         if row == scenario.requests // 3:
             await asyncio.to_thread(_swap, network)
 
-    origin = Origin(Item(OBJECT_BYTES))
+    origin = EmulatedOrigin(Item(OBJECT_BYTES))
     flags = ["--capacity", scenario.capacity * OBJECT_BYTES, "--interval", SECONDS / INTERVALS]
     async with (
         origin.serving() as url,

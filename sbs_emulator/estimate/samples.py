@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from precompute.topology.layout import Cells
-from sbs_cell.placement.disk import turn_of
+from sbs_cell.placement.stripes import turn_of
 from sbs_emulator.scenario import WARM_UP_PARTS, Scenario
 from sbs_emulator.workload.parts import Pieces
 

@@ -1,1 +1,4 @@
-"""The experiments of Kim et al., rerun: `sbs-emulate paper`."""
+"""The `paper` command, which reruns the paper's experiments and checks its claims.
+
+Only `cli` imports it. It may import `reports` and `processes`.
+"""

@@ -1,1 +1,4 @@
-"""Real HTTP around real cells: an origin of made-up objects, and players that check every byte."""
+"""An origin and players, for running real cells over HTTP on one machine.
+
+It may import `processes` and `scenario`.
+"""

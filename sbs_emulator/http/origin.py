@@ -42,7 +42,7 @@ class Item:
     fields: Mapping[str, str] = field(default_factory=lambda: {"Cache-Control": "max-age=86400"})
 
 
-class Origin:
+class EmulatedOrigin:
     """Serves `items` by path, and `default` for any other. `sent` counts the bytes of bodies."""
 
     def __init__(self, default: Item | None = None) -> None:

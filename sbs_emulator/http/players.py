@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import aiohttp
 
 from precompute.topology.layout import Cells
-from sbs_emulator.http.origin import Origin, bytes_of
+from sbs_emulator.http.origin import EmulatedOrigin, bytes_of
 from sbs_emulator.scenario import Scenario
 
 PLAYERS = 4  # At once. With many more, misses would share fetches that the emulator charges twice.
@@ -34,7 +34,7 @@ class Played:
 
 async def play(
     scenario: Scenario,
-    origin: Origin,
+    origin: EmulatedOrigin,
     route: Route,
     seconds: float,
     before_request: Callable[[int], Awaitable[None]],

@@ -1,4 +1,7 @@
-"""Caching policies, and the names by which `sbs-emulate replay --policy` offers them."""
+"""Caching policies, and the names by which `sbs-emulate replay --policy` offers them.
+
+A policy may import `scenario`, but not `scoring`, since none scores itself.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from sbs_agent import InputError
-from sbs_cell.placement.disk import MAX_STRIPES
+from sbs_cell.placement.stripes import MAX_STRIPES
 from sbs_emulator.policies.base import Policy
 from sbs_emulator.policies.controller.mfg import controlled
 from sbs_emulator.policies.rivals import libcachesim

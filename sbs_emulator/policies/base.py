@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from precompute.topology.layout import Cells
 from sbs_agent.ids import ContentId
-from sbs_cell.placement.disk import Cut
+from sbs_cell.placement.stripes import Cut
 from sbs_emulator.scenario import Interval
 
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from sbs_agent.feeds.records import Record
 from sbs_agent.ids import ContentId
-from sbs_cell.placement.disk import CHUNK_BYTES
+from sbs_cell.placement.stripes import CHUNK_BYTES
 from sbs_cell.recent import Recent
 
 # Past so many pieces, of under so many bytes each, a content is cut evenly. A miss fetches whole pieces.

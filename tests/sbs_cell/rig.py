@@ -15,14 +15,23 @@ from yarl import URL
 from precompute.plan import free_ports
 from sbs_agent import Options
 from sbs_agent.fleet.file import Fleet, Site
+from sbs_cell.placement.stripes import CHUNK_BYTES
 from sbs_cell.service import CellConfig, Listener, running_cell, running_gateway
-from sbs_emulator.http.origin import Item, Origin, bytes_of
+from sbs_emulator.http.origin import EmulatedOrigin, Item, bytes_of
 from tests.support import PATIENCE
+
+BIG = 2 * CHUNK_BYTES + 12_345
+PLAIN_ORIGINS = [
+    {"ranged": False},
+    {"validated": False},
+    {"sized": False},
+    {"sized": False, "validated": False},
+]
 
 NEVER = 86_400  # An interval in which no test sees a decision that it did not ask for.
 
 
-class WatchedOrigin(Origin):
+class WatchedOrigin(EmulatedOrigin):
     """Notes each request. `script` overrides paths, and bodies stop at `pause_at` bytes until `resume`."""
 
     def __init__(self):
@@ -107,7 +116,7 @@ class Node:
         return [file for file in self.store.glob("objects-v1/*/*") if file.suffix != ".entry"]
 
     async def decide(self):
-        await self.running.steering.decide(1.0)
+        await self.running.agent_loop.decide(1.0)
 
 
 class Rig:

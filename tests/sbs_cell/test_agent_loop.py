@@ -6,8 +6,8 @@ import pytest
 from msgspec.structs import replace
 
 from sbs_agent import Agent, Amounts
+from sbs_cell.rate_meter import RateMeter
 from sbs_cell.service import lone_tables
-from sbs_cell.serving.sending import RateMeter
 from tests.sbs_cell.rig import until
 from tests.support import offload_tables
 

@@ -8,7 +8,6 @@ from sbs_emulator import Demand, Layout, Policy, Scenario, replay
 from sbs_emulator.daily import Daily, parse_by_hour
 from sbs_emulator.policies.controller.deciders import InTurn
 from sbs_emulator.policies.controller.mfg import MeanField
-from sbs_emulator.processes.agents import running_agents
 from tests.support import offload_tables
 
 PAIR = Layout(2, ((0,), (0, 1), (1, 0)))
@@ -45,17 +44,6 @@ def test_scores_match_a_sum_by_hand():
     assert score.overlap == pytest.approx(0.2 / 4)
     assert score.prefetch == pytest.approx(1 / 16)
     assert (score.peak_backhaul, score.peak_demand) == pytest.approx((6.5 / 2, 8 / 2))
-
-
-@pytest.mark.parametrize("flags", [[], ["--keeps-misses"], ["--overwrites"]])
-def test_agent_processes_score_the_same_as_controllers(flags):
-    rules = {"keeps_misses": bool(flags), "overwrites": "--overwrites" in flags}
-    scenario = Scenario(Demand(requests=4000).on(PAIR), PAIR, intervals=50, **rules)
-    tables = offload_tables(*PAIR.coverage)
-    with running_agents(tables, 2, flags) as clients:
-        remote = replay(scenario, MeanField(scenario, InTurn(clients), tables.header.rate))
-    assert remote == replay(scenario, MeanField.in_process(scenario, tables))
-    assert remote.net_offload > 0.1
 
 
 def test_a_trace_with_one_time_is_cut_by_rows():

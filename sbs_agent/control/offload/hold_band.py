@@ -19,7 +19,7 @@ from sbs_agent.tables import Tables
 RATIO_STEPS = 4  # Grid points for each doubling of x / mean. The mean has the STEPS of the unit.
 
 
-class Levels:
+class HoldBand:
     """`keep` and `fill(rate)` are grids of fractions held.
 
     Read them by `grid.take(index, mode="clip")`: the first row is empty, and the last stands for all above.
@@ -75,11 +75,11 @@ class Levels:
         return np.ascontiguousarray(np.minimum.accumulate(levels[::-1])[::-1])
 
 
-_MADE: WeakKeyDictionary[Tables, Levels] = WeakKeyDictionary()
+_MADE: WeakKeyDictionary[Tables, HoldBand] = WeakKeyDictionary()
 
 
-def levels_of(tables: Tables) -> Levels:
+def hold_band_of(tables: Tables) -> HoldBand:
     """Made once for each `Tables`, however many controllers use them."""
     if tables not in _MADE:
-        _MADE[tables] = Levels(tables)
+        _MADE[tables] = HoldBand(tables)
     return _MADE[tables]

@@ -22,7 +22,7 @@ TRUST_AFTER = 50.0  # Observations of a band that weigh as much as the tables: a
 KEPT = 5000.0  # Observations of a band: a standard error under 0.01.
 
 
-class Usefulness:
+class MeasuredOverlap:
     """Per band of the fraction held: how often a content was heard, and how often a request missed."""
 
     def __init__(self) -> None:
@@ -42,7 +42,7 @@ class Usefulness:
         self.missing = fade * self.missing + np.bincount(bands, missing, BANDS)
 
     def correct(self, grid: Floats, steady_column: int) -> Floats:
-        """A grid of `Levels`, with each band moved to where the measured chance puts it."""
+        """A grid of `HoldBand`, with each band moved to where the measured chance puts it."""
         worth_holding = grid[:, steady_column].searchsorted((EDGES[:-1] + EDGES[1:]) / 2)
         implied = 2 ** ((worth_holding[0] - worth_holding) / STEPS)
         chances = (self.missing + TRUST_AFTER * implied) / (self.heard + TRUST_AFTER)

@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from sbs_agent.arrays import Floats
-from sbs_agent.control.offload.hold_band import levels_of
-from sbs_agent.control.offload.measured_overlap import EDGES, Usefulness
-from sbs_agent.control.offload.prefetch_budget import Ledger
+from sbs_agent.control.offload.hold_band import hold_band_of
+from sbs_agent.control.offload.measured_overlap import EDGES, MeasuredOverlap
+from sbs_agent.control.offload.prefetch_budget import PrefetchBudget
 from sbs_agent.control.plan import CellState, Feedback, enforce
 from sbs_agent.control.unit import Unit, fit_step, unit_at
 from sbs_agent.tables import Tables
@@ -46,15 +46,20 @@ class OffloadPlanner:
     stationary = True
 
     def __init__(
-        self, tables: Tables, unit: Unit, ledger: Ledger, usefulness: Usefulness, reserve: Reserve | None
+        self,
+        tables: Tables,
+        unit: Unit,
+        budget: PrefetchBudget,
+        measured_overlap: MeasuredOverlap,
+        reserve: Reserve | None,
     ) -> None:
-        self._levels = levels_of(tables)
+        self._band = hold_band_of(tables)
         self._unit = unit
-        self._ledger = ledger
-        self._usefulness = usefulness
+        self._budget = budget
+        self._measured_overlap = measured_overlap
         self._reserve = reserve
         self._cells_in_range = tables.cells_in_range
-        self._keep = self._fill = self._uncorrected_fill = self._levels.keep
+        self._keep = self._fill = self._uncorrected_fill = self._band.keep
         self._ticks = 0
 
     @property
@@ -70,50 +75,50 @@ class OffloadPlanner:
     def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
         space = cell.capacity
         most_hits: Floats | float = math.inf
-        self._ledger.earn(cell, feedback)
+        self._budget.earn(cell, feedback)
         if feedback.reported and feedback.missed is not None:
-            self._usefulness.learn(feedback, feedback.missed)
-        self._correct_levels(cell.rate)
+            self._measured_overlap.learn(feedback, feedback.missed)
+        self._correct_band(cell.rate)
         if self._reserve:
             space *= 1 - self._reserve.share
             most_hits = self._reserve.misses_until_kept(cell, feedback)
         discard, prefetch = self._fill_disk(cell, space, most_hits)
         planned = prefetch
-        affordable = self._ledger.affordable(cell.price)
+        affordable = self._budget.affordable(cell.price)
         if affordable < math.inf and (cost := float(planned @ cell.size)) > affordable:
             # A part of each, since the likeliest alone can lose where the plan as a whole would win.
             part = affordable / cost
             discard = part * discard + (1 - part) * self._fill_disk(cell, space, most_hits=0.0)[0]
             discard, prefetch = enforce(cell, discard, part * planned, cell.forecast.x)
-        self._ledger.spend(cell, feedback, prefetch, planned)
+        self._budget.spend(cell, feedback, prefetch, planned)
         if feedback.reported and self._reserve:
             self._reserve.learn(cell, feedback, discard, prefetch, self.unit)
         return discard, prefetch
 
-    def _correct_levels(self, rate: float) -> None:
-        levels = self._levels
-        usefulness = self._usefulness
-        fill = self._levels.fill(rate)
+    def _correct_band(self, rate: float) -> None:
+        band = self._band
+        measured_overlap = self._measured_overlap
+        fill = self._band.fill(rate)
         due = self._ticks % CORRECT_EVERY == 0
         self._ticks += 1
         if due:
-            self._keep = usefulness.correct(levels.keep, levels.steady_column)
+            self._keep = measured_overlap.correct(band.keep, band.steady_column)
         if due or fill is not self._uncorrected_fill:
-            self._fill = usefulness.correct(fill, levels.steady_column)
+            self._fill = measured_overlap.correct(fill, band.steady_column)
             self._uncorrected_fill = fill
 
     def _fill_disk(self, cell: CellState, space: float, most_hits: Floats | float) -> tuple[Floats, Floats]:
         """Use `space` bytes, crediting a prefetched byte with at most `most_hits`."""
-        levels = self._levels
+        band = self._band
         forecast = cell.forecast
         held = cell.held
         size = cell.size
         price = cell.price
         x = np.maximum(forecast.x, LEAST_SHARE)
         # A burst or lull beyond the tables' range moves the content to another class.
-        mean = np.minimum(np.maximum(forecast.mean, x / levels.highest_ratio), x / levels.lowest_ratio)
-        columns = levels.columns(x / mean)
-        index = levels.index(mean, columns)
+        mean = np.minimum(np.maximum(forecast.mean, x / band.highest_ratio), x / band.lowest_ratio)
+        columns = band.columns(x / mean)
+        index = band.index(mean, columns)
 
         whole = (size <= cell.whole_up_to).nonzero()[0] if cell.whole_up_to else None
 
@@ -124,7 +129,7 @@ class OffloadPlanner:
             return level
 
         def kept(step: int) -> Floats:
-            by_law = self._keep.take(index - step * levels.width, mode="clip")
+            by_law = self._keep.take(index - step * band.width, mode="clip")
             return np.asarray(np.minimum(held, holdable(by_law)))
 
         if np.max(most_hits) <= price:  # No prefetch can pay, as in most cells that keep their misses.
@@ -135,8 +140,8 @@ class OffloadPlanner:
         toll = np.divide(price * mean, hits, out=np.full(len(x), UNAFFORDABLE), where=hits > price)
 
         def fetched(step: int) -> Floats:
-            by_law = self._fill.take(index - step * levels.width, mode="clip")
-            by_price = self._keep.take(levels.index(mean / (unit_at(step) + toll), columns), mode="clip")
+            by_law = self._fill.take(index - step * band.width, mode="clip")
+            by_price = self._keep.take(band.index(mean / (unit_at(step) + toll), columns), mode="clip")
             return np.asarray(np.maximum(holdable(np.minimum(by_law, by_price)) - held, 0))
 
         step, target = fit_step(lambda step: kept(step) + fetched(step), self._unit.step, space, size)

@@ -14,12 +14,12 @@ STAKE = 0.0003
 PROOF = 5.0  # Hits that a trial must clear beyond its cost, so that one lucky burst does not pass it.
 HURDLE = 0.003  # The share of the bytes that it must save. At 0.01, quiet cells on a real trace start late.
 # A trial's losses are kept up to so many times the cost of its plan. With 1, bursts passed by luck.
-GRUDGE = 10.0
+LOSS_MEMORY = 10.0
 
 _Bytes = Annotated[float, msgspec.Meta(ge=-1e100, le=1e100)]  # Checked when saved state is read.
 
 
-class Ledger(msgspec.Struct):
+class PrefetchBudget(msgspec.Struct):
     """The `balance` of bytes served from the disk, less the price of those prefetched.
 
     Some demand, such as contents asked for three times and never again, looks worth fetching just as it
@@ -62,5 +62,5 @@ class Ledger(msgspec.Struct):
         wished = np.maximum(planned - prefetch, 0)
         cost = cell.price * float(np.maximum(wished - feedback.wished, 0) @ cell.size)
         # Older losses are forgotten, so that a recovery shows.
-        self.trial = max(self.trial - cost, -GRUDGE * cell.price * float(wished @ cell.size))
+        self.trial = max(self.trial - cost, -LOSS_MEMORY * cell.price * float(wished @ cell.size))
         feedback.wished[:] = wished

@@ -23,7 +23,7 @@ LEAST_SHARE = 0.002  # Above 0, since steps multiply.
 MOST_SHARE = 0.9  # The tables must hold something, or there would be no unit.
 # By how much of the unit the last byte under the tables earns less: those that just got in were forecast too
 # high. Five demands gave 0.15 to 0.5 on a lone cell. With four in range, the real traces did better on less.
-OVERRATED = 0.3
+SELECTION_BIAS = 0.3
 PACE = 0.05  # The step in log(share) when the window's last byte earns nothing, or twice its rent.
 MOST_PUSH = 3.0  # In steps. One hit pushes no further either, however little was expected.
 GHOST_REACH = 0.5  # Of the window: nearer ghosts are fewer, and farther ones say less about its tail.
@@ -88,7 +88,7 @@ class Window(msgspec.Struct):
         arrival_gain += _per_byte(np.minimum(prefetch, missed), np.minimum(missed, 1.0), size)
         if sample := float(survival * ghosts.sum() + (1 - survival) * arrived.sum()):
             gain = survival * ghost_gain + (1 - survival) * arrival_gain
-            rent = (1 - OVERRATED / cell.cells_in_range) * unit * float(heard.sum())
+            rent = (1 - SELECTION_BIAS / cell.cells_in_range) * unit * float(heard.sum())
             push = (gain - rent) / (rent + 1 / (MOST_PUSH * sample))
             self.share = min(max(self.share * math.exp(PACE * min(push, MOST_PUSH)), LEAST_SHARE), MOST_SHARE)
 

@@ -1,7 +1,6 @@
 """Cells that hold coded fractions of contents, and carry out a controller's decisions."""
 
 import math
-from collections import OrderedDict
 from collections.abc import Iterable
 from functools import lru_cache
 
@@ -10,6 +9,7 @@ from msgspec.structs import replace
 from sbs_agent import Amounts, Decision, Requests, Storage, Tick
 from sbs_agent.control.observations import SLACK
 from sbs_agent.ids import ContentId
+from sbs_cell.placement.eviction import EvictionQueue
 from sbs_emulator.scenario import Interval, Rules
 
 _DUST = 1e-9  # What is left of a fraction after rounding errors.
@@ -37,7 +37,10 @@ def _unchanged(capacity: float) -> Storage:
 
 
 class CodedCell:
-    """A disk of fractions, and what was heard and stored since the last tick."""
+    """A disk of fractions, and what was heard and stored since the last tick.
+
+    If the rules say that it overwrites, discards and fresh misses stay until their space is needed.
+    """
 
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
@@ -47,16 +50,25 @@ class CodedCell:
         self._changed: dict[ContentId, float] = {}
         self._sized: set[ContentId] = set()  # The contents whose sizes the controller has been told.
         self._used = 0.0
+        self._window = EvictionQueue[float]()
+        self._last_heard: dict[ContentId, int] = {}
+        self._requests = 0
         self._decision: Decision | None = None
         self._has_reported = self._is_quiet = False
 
     def hear(self, content: ContentId, missed: float) -> None:
         self._heard[content] = self._heard.get(content, 0) + 1
         self._missed[content] = self._missed.get(content, 0.0) + missed
+        if self._rules.overwrites:
+            self._requests += 1
+            self._last_heard[content] = self._requests
+            self._window.touch(content)
 
     def keep(self, content: ContentId, fraction: float, size: float) -> None:
         """Store this much of a miss, as far as there is room."""
-        self._store(content, fraction, size)
+        self._evict(fraction * size)
+        if (kept := self._store(content, fraction, size)) and self._rules.overwrites:
+            self._window.admit(content, kept)
 
     def report(self, interval: Interval, rate: float | None) -> Tick:
         heard = self._heard
@@ -111,12 +123,21 @@ class CodedCell:
         return fetched
 
     def _changes_nothing(self, last: Decision, decision: Decision) -> bool:
-        return not decision.discard.ids
+        return decision.discard == last.discard if self._rules.overwrites else not decision.discard.ids
 
     def _obey(self, decision: Decision) -> None:
-        for amounts, sign in ((decision.discard, -1), (decision.prefetch, 1)):
-            for content, fraction in zip(amounts.ids, amounts.fractions, strict=True):
-                self._change(content, sign * fraction)
+        discards = zip(decision.discard.ids, decision.discard.fractions, strict=True)
+        if self._rules.overwrites:
+            self._window = EvictionQueue(sorted(discards, key=lambda pair: self._last_heard.get(pair[0], 0)))
+        else:
+            for content, fraction in discards:
+                self._change(content, -fraction)
+        for content, fraction in zip(decision.prefetch.ids, decision.prefetch.fractions, strict=True):
+            if self._window:
+                needed = self._bytes([content], [fraction])
+                self._evict(needed)
+                self._used += needed
+            self._change(content, fraction)
 
     def _store(self, content: ContentId, fraction: float, size: float) -> float:
         """Return the fraction that fitted."""
@@ -138,54 +159,15 @@ class CodedCell:
             return sum(fractions)
         return sum(fraction * self._rules.sizes[name] for name, fraction in zip(ids, fractions, strict=True))
 
-
-class OverwritingCell(CodedCell):
-    """Discards and fresh misses form a window, which serves until it is overwritten in LRU order."""
-
-    def __init__(self, rules: Rules) -> None:
-        super().__init__(rules)
-        self._window: OrderedDict[ContentId, float] = OrderedDict()
-        self._last_heard: dict[ContentId, int] = {}
-        self._requests = 0
-
-    def hear(self, content: ContentId, missed: float) -> None:
-        super().hear(content, missed)
-        self._requests += 1
-        self._last_heard[content] = self._requests
-        if content in self._window:
-            self._window.move_to_end(content)
-
-    def keep(self, content: ContentId, fraction: float, size: float) -> None:
-        self._overwrite(fraction * size)
-        if kept := self._store(content, fraction, size):
-            self._window[content] = self._window.pop(content, 0.0) + kept
-
-    def _changes_nothing(self, last: Decision, decision: Decision) -> bool:
-        return decision.discard == last.discard
-
-    def _obey(self, decision: Decision) -> None:
-        discards = dict(zip(decision.discard.ids, decision.discard.fractions, strict=True))
-        by_age = sorted(discards, key=lambda content: self._last_heard.get(content, 0))
-        self._window = OrderedDict((content, discards[content]) for content in by_age)
-        for content, fraction in zip(decision.prefetch.ids, decision.prefetch.fractions, strict=True):
-            needed = self._bytes([content], [fraction])
-            self._overwrite(needed)
-            self._change(content, fraction)
-            self._used += needed
-
-    def _overwrite(self, needed: float) -> None:
-        """Free the oldest of the window until so many bytes fit."""
-        while self._window:
-            lacking = self._used + needed - self._rules.capacity
+    def _evict(self, needed: float) -> None:
+        """Evict from the front of the queue until so many bytes fit."""
+        while self._window and (lacking := self._used + needed - self._rules.capacity) > 0:
             oldest, fraction = next(iter(self._window.items()))
             size = self._bytes([oldest], [1.0])
-            if lacking <= 0:
+            is_enough = lacking < (fraction - _DUST) * size
+            evicted = lacking / size if is_enough else fraction
+            self._window.shrink(oldest, evicted)
+            self._change(oldest, -evicted)
+            self._used -= lacking if is_enough else fraction * size
+            if is_enough:
                 return
-            if lacking < (fraction - _DUST) * size:
-                self._window[oldest] -= lacking / size
-                self._change(oldest, -lacking / size)
-                self._used -= lacking
-                return
-            del self._window[oldest]
-            self._change(oldest, -fraction)
-            self._used -= fraction * size

@@ -13,9 +13,10 @@ from precompute.topology.offsets import plan_offsets
 from sbs_agent import Controller, Decision, Settings, Tables, Tick
 from sbs_agent.control.misfits import gist
 from sbs_agent.ids import ContentId
-from sbs_cell.placement.disk import CHUNK_BYTES, Cut, Disk, assign, turn_of
+from sbs_cell.placement.disk import Disk
+from sbs_cell.placement.stripes import CHUNK_BYTES, Cut, assign, turn_of
 from sbs_emulator.policies.base import Policy, StripedPolicy
-from sbs_emulator.policies.controller.cells import CodedCell, OverwritingCell, tick_for
+from sbs_emulator.policies.controller.cells import CodedCell, tick_for
 from sbs_emulator.policies.controller.deciders import Deciders, InTurn
 from sbs_emulator.scenario import Delivery, Interval, Rules
 
@@ -74,8 +75,7 @@ class MeanField(Controlled):
 
     def __init__(self, rules: Rules, deciders: Deciders, nominal_rate: float) -> None:
         super().__init__(rules, deciders, nominal_rate)
-        kind = OverwritingCell if rules.overwrites else CodedCell
-        self._cells = [kind(rules) for _ in range(rules.layout.cells)]
+        self._cells = [CodedCell(rules) for _ in range(rules.layout.cells)]
 
     def held(self, content: ContentId, cells: Cells) -> Sequence[float]:
         return [self._cells[cell].held.get(content, 0.0) for cell in cells]

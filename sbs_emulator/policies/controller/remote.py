@@ -7,7 +7,7 @@ import msgspec
 from msgspec.structs import replace
 
 from sbs_agent import Decision, InputError, Storage, Tick
-from sbs_agent.fleet.agents import Agents, Answers, failures, replies
+from sbs_agent.fleet.agents import Agents, RepliesByAgent, failures, replies
 from sbs_agent.ids import ContentId
 from sbs_agent.wire.messages import Status
 
@@ -46,7 +46,7 @@ class RemoteDeciders:
                     )
             if name not in self.down:
                 due[name] = self._whole(name, tick) if name in back else replace(tick, run=self._run)
-        answers: Answers = self._agents.ask(due)
+        answers: RepliesByAgent = self._agents.ask(due)
         if restarted := [
             name
             for name, failure in failures(answers).items()

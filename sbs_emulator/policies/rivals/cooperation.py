@@ -6,7 +6,7 @@ from precompute.topology.layout import Cells
 from precompute.topology.offsets import plan_offsets
 from sbs_agent import InputError
 from sbs_agent.ids import ContentId
-from sbs_cell.placement.disk import CHUNK_BYTES, Cut, turn_of
+from sbs_cell.placement.stripes import CHUNK_BYTES, Cut, turn_of
 from sbs_emulator.policies.base import Policy, StripedPolicy
 from sbs_emulator.policies.rivals.lru import Cache, Caches, lru
 from sbs_emulator.scenario import Delivery, Scenario

@@ -150,4 +150,4 @@ def test_hits_are_credited_between_reports():
     for time in range(3):
         controller.observe(ZIPF)
         controller.decide(time, 1)
-    assert controller._state.ledger.balance > 0
+    assert controller._state.budget.balance > 0

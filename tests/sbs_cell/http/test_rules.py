@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from multidict import CIMultiDict
 
-from sbs_cell.http import fields, ranges, rules
+from sbs_cell.http import fields, freshness, ranges, rules
 from sbs_cell.http.entry import by_chunk
-from sbs_cell.http.rules import Request, Response
+from sbs_cell.http.messages import OriginHead, Request
 from sbs_cell.http.targets import target_of
 
 NOW = 1_700_000_000
@@ -28,7 +28,7 @@ def get(text=""):
 
 
 def entry_for(text, request="", status=200, delay=0):
-    response = Response(status, head(f"Content-Length: 100|Accept-Ranges: bytes|{text}"), NOW - delay, NOW)
+    response = OriginHead(status, head(f"Content-Length: 100|Accept-Ranges: bytes|{text}"), NOW - delay, NOW)
     return rules.describe(get(request), response, False, "nonce")[0]
 
 
@@ -83,8 +83,8 @@ def test_what_may_be_stored(asked, status, answered, stored):
 def test_how_long_a_reply_is_fresh(text, remaining):
     entry = entry_for(text)
     assert entry.freshness.remaining(NOW) == remaining
-    assert rules.reusable(entry, get(), NOW + remaining - 0.5) is (remaining > 0)
-    assert not rules.reusable(entry, get(), NOW + remaining)
+    assert freshness.reusable(entry.freshness, get(), NOW + remaining - 0.5) is (remaining > 0)
+    assert not freshness.reusable(entry.freshness, get(), NOW + remaining)
 
 
 def test_age_includes_the_time_that_the_reply_took():
@@ -112,7 +112,10 @@ def test_the_three_forms_of_a_date_are_one_moment():
     ],
 )
 def test_a_user_may_ask_for_fresher_or_staler(control, wish, age, reused):
-    assert rules.reusable(entry_for(f"Cache-Control: max-age=60{control}"), get(wish), NOW + age) is reused
+    assert (
+        freshness.reusable(entry_for(f"Cache-Control: max-age=60{control}").freshness, get(wish), NOW + age)
+        is reused
+    )
 
 
 @pytest.mark.parametrize(
@@ -128,7 +131,7 @@ def test_a_user_may_ask_for_fresher_or_staler(control, wish, age, reused):
 )
 def test_when_a_stale_reply_stands_in(control, age, on_error, disconnected):
     entry = entry_for(f"Cache-Control: {control}")
-    assert [rules.reusable_on_error(entry, get(), NOW + age, cut) for cut in (False, True)] == [
+    assert [freshness.reusable_on_error(entry.freshness, get(), NOW + age, cut) for cut in (False, True)] == [
         on_error,
         disconnected,
     ]
@@ -168,11 +171,11 @@ def test_a_users_secrets_are_not_kept_for_prefetching():
 def test_a_304_updates_fields_but_not_those_that_describe_the_bytes():
     old = entry_for('ETag: "a"|X: 1|Y: 1|Cache-Control: max-age=1')
     news = head('ETag: "a"|X: 2|Content-Length: 5|Content-Encoding: gzip|Cache-Control: max-age=50|Age: 5')
-    new = rules.freshened(old, Response(304, news, NOW + 9, NOW + 9))
+    new = rules.freshened(old, OriginHead(304, news, NOW + 9, NOW + 9))
     assert (new.headers["X"], new.headers["Y"], new.length, new.version) == ("2", "1", 100, old.version)
     assert "Content-Encoding" not in new.headers
     assert new.freshness.remaining(NOW + 9) == 45
-    assert rules.freshened(old, Response(304, head('ETag: "b"'), NOW, NOW)) is None
+    assert rules.freshened(old, OriginHead(304, head('ETag: "b"'), NOW, NOW)) is None
 
 
 @pytest.mark.parametrize(
@@ -198,7 +201,7 @@ def test_ranges(value, spans):
 @settings(derandomize=True, deadline=None)
 @given(st.integers(1, 7_000_000), st.floats(0, 1), st.floats(0, 1))
 def test_the_stripes_of_a_span_are_the_fewest_that_hold_it(length, one, other):
-    response = Response(200, head(f'Content-Length: {length}|Accept-Ranges: bytes|ETag: "a"'), NOW, NOW)
+    response = OriginHead(200, head(f'Content-Length: {length}|Accept-Ranges: bytes|ETag: "a"'), NOW, NOW)
     entry = rules.describe(get(), response, False, "")[0]
     start, last = sorted(int(share * (length - 1)) for share in (one, other))
     position = start

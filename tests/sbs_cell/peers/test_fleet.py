@@ -7,7 +7,7 @@ import pytest
 
 from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN
 from sbs_cell.peers import client, protocol
-from sbs_cell.placement.disk import CHUNK_BYTES, SMALL_BYTES
+from sbs_cell.placement.stripes import CHUNK_BYTES, SMALL_BYTES
 from sbs_cell.service import Listener
 from tests.sbs_cell.rig import until
 

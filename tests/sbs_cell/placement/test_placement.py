@@ -8,7 +8,8 @@ from operator import or_
 import pytest
 
 from sbs_agent import Amounts, Controller, Decision, Settings, Tick
-from sbs_cell.placement.disk import CHUNK_BYTES, MAX_STRIPES, SMALL_BYTES, Cut, Disk, assign, nearest, turn_of
+from sbs_cell.placement.disk import Disk
+from sbs_cell.placement.stripes import CHUNK_BYTES, MAX_STRIPES, SMALL_BYTES, Cut, assign, nearest, turn_of
 from tests.support import offload_tables
 
 CHUNK = Cut.of(CHUNK_BYTES, turn=0.0)

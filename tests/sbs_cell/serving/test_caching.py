@@ -7,18 +7,11 @@ from email import message_from_bytes
 import pytest
 from aiohttp import web
 
-from sbs_cell.placement.disk import CHUNK_BYTES, SMALL_BYTES
+from sbs_cell.placement.stripes import CHUNK_BYTES, SMALL_BYTES
 from sbs_emulator.http.origin import Item, bytes_of
-from tests.sbs_cell.rig import until
+from tests.sbs_cell.rig import BIG, PLAIN_ORIGINS, until
 
-BIG = 2 * CHUNK_BYTES + 12_345
-STALE = {"Age": "100"}  # With max-age=60, a reply is stale as it arrives.
-PLAIN_ORIGINS = [
-    {"ranged": False},
-    {"validated": False},
-    {"sized": False},
-    {"sized": False, "validated": False},
-]
+STALE = {"Age": "100"}  # With max-age=60, a response is stale as it arrives.
 
 
 @pytest.mark.parametrize("size", [0, 1, SMALL_BYTES + 1, 131_072, BIG])
@@ -199,37 +192,6 @@ async def test_other_methods_pass_through_and_invalidate(front, rig, status, inv
         assert (await front.get(path)).body == (new if invalidates and path != "/d/d" else old[path])
 
 
-@pytest.mark.parametrize("lacks", [{}, *PLAIN_ORIGINS[::3]], ids=str)
-@pytest.mark.parametrize("size", [1000, CHUNK_BYTES])
-async def test_a_crowd_of_misses_shares_one_fetch(front, origin, size, lacks):
-    data, origin.pause_at = origin.add("/a", size, **lacks), 0
-    crowd = asyncio.gather(*(front.get("/a") for _ in range(20)))
-    await origin.paused.wait()
-    origin.resume.set()
-    assert {got.body for got in await crowd} == {data}
-    assert origin.sent <= size + SMALL_BYTES * (not lacks.get("validated", True))
-
-
-@pytest.mark.parametrize("lacks", [{}, PLAIN_ORIGINS[3]], ids=str)
-async def test_the_first_byte_goes_out_before_the_last_is_fetched(front, origin, lacks):
-    data, origin.pause_at = origin.add("/a", CHUNK_BYTES, **lacks), 1
-    async with front.open("/a") as response:
-        first = await response.content.readany()
-        assert 0 < origin.sent < CHUNK_BYTES
-        origin.resume.set()
-        assert first + await response.read() == data
-
-
-@pytest.mark.parametrize("lacks", [{}, PLAIN_ORIGINS[3]], ids=str)
-async def test_a_huge_object_is_fetched_no_faster_than_it_is_read(front, origin, lacks):
-    origin.items["/a"] = Item(10**11, **lacks)
-    async with front.open("/a") as response:
-        await response.content.readexactly(3 * CHUNK_BYTES)
-        for _ in range(50):  # Time for a cell with no back pressure to run far ahead.
-            await front.get("/other")
-    assert origin.sent < 40 * CHUNK_BYTES
-
-
 @pytest.mark.parametrize("lacks", [{}, PLAIN_ORIGINS[3]], ids=str)
 @pytest.mark.parametrize("changes", [False, True])
 async def test_a_download_that_breaks_is_finished_or_cut_but_never_mixed(front, origin, lacks, changes):
@@ -275,18 +237,6 @@ async def test_a_304_that_forbids_storing_ends_the_entry(front, origin):
     origin.add("/a", 100, "private")
     await front.get("/a")
     assert not (await front.get("/a", Cache_Control="max-stale")).hit
-
-
-async def test_authorised_requests_do_not_queue_behind_each_other(front, origin):
-    everyone = asyncio.Barrier(3)
-
-    async def meet(_):
-        await everyone.wait()
-        return web.Response()
-
-    origin.script["/a"] = meet
-    replies = await asyncio.gather(*(front.get("/a", Authorization=f"user {n}") for n in range(3)))
-    assert [got.status for got in replies] == [200] * 3
 
 
 async def test_a_write_whose_user_hangs_up_still_invalidates(front, origin):

@@ -10,11 +10,12 @@ import pytest
 from multidict import CIMultiDict
 
 from sbs_agent import InputError
-from sbs_cell.http.rules import Request
-from sbs_cell.monitor import Monitor
-from sbs_cell.placement.disk import CHUNK_BYTES, Disk
+from sbs_agent.service.monitor import Monitor
+from sbs_cell.http.messages import Request
+from sbs_cell.placement.disk import Disk
+from sbs_cell.placement.stripes import CHUNK_BYTES
 from sbs_cell.storage import store as store_module
-from sbs_cell.storage.files import Folder
+from sbs_cell.storage.files import StoreFiles
 from sbs_cell.storage.store import Store
 from sbs_emulator.http.origin import bytes_of
 from tests.sbs_cell.rig import until
@@ -94,7 +95,7 @@ async def test_users_are_served_from_a_full_disk(rig, origin, monkeypatch, valid
 
     data, cell = origin.add("/a", 3_000_000, validated=validated), await rig.cell()
     with monkeypatch.context() as patch:
-        patch.setattr(Folder, "_write", refuse)
+        patch.setattr(StoreFiles, "_write", refuse)
         assert [(await cell.get("/a")).body for _ in range(3)] == [data] * 3
         await until(lambda: cell.counters["disk_errors"])
     assert [(await cell.get("/a")).body for _ in range(3)] == [data] * 3
@@ -104,8 +105,8 @@ async def test_users_are_served_from_a_full_disk(rig, origin, monkeypatch, valid
 async def test_users_are_served_when_the_disk_hangs(rig, origin, monkeypatch):
     data, cell, released = origin.add("/a", 100_000), await rig.cell(), threading.Event()
     await cell.get("/a")
-    monkeypatch.setattr(store_module, "DISK_PATIENCE", 0.05)
-    monkeypatch.setattr(Folder, "read_stripes", lambda *_: released.wait())
+    monkeypatch.setattr(store_module, "DISK_TIMEOUT", 0.05)
+    monkeypatch.setattr(StoreFiles, "read_stripes", lambda *_: released.wait())
     try:
         assert [(await cell.get("/a")).body for _ in range(3)] == [data] * 3
     finally:
@@ -139,7 +140,7 @@ async def test_a_store_serves_one_cell_one_origin_and_one_format(rig, origin):
 
 async def test_the_released_store_opens_whole(tmp_path):
     shutil.copytree(ROOT / "tests/samples/store-v1", tmp_path, dirs_exist_ok=True)
-    store = Store(Folder(tmp_path, "http://origin.test"), Disk(10**6, 0.0), Monitor())
+    store = Store(StoreFiles(tmp_path, "http://origin.test"), Disk(10**6, 0.0), Monitor("sbs_cell"))
     for target, asked, chunk, span in [
         ("/whole", {}, 0, (0, 300)),
         ("/varied", {"Accept-Language": "de"}, 0, (0, 200)),
@@ -158,8 +159,8 @@ async def test_dormant_objects_are_served_and_overwritten_first(rig, origin, mon
     for path in list(objects)[:4]:
         await cell.get(path)
     monkeypatch.setattr(store_module, "INDEXED_AT_START", 0)
-    listed, scan = [], Folder.scan
-    monkeypatch.setattr(Folder, "scan", lambda folder, shelf: listed.append(shelf) or scan(folder, shelf))
+    listed, scan = [], StoreFiles.scan
+    monkeypatch.setattr(StoreFiles, "scan", lambda folder, shard: listed.append(shard) or scan(folder, shard))
     await cell.restart()
     assert (await cell.get("/0")).hit
     await until(lambda: len(listed) == len(list(cell.store.glob("objects-v1/??"))))

@@ -8,11 +8,11 @@ from typer.testing import CliRunner
 
 from sbs_agent import Amounts, Decision, InputError
 from sbs_agent.feeds import Request
-from sbs_cell.placement.disk import CHUNK_BYTES
+from sbs_cell.placement.stripes import CHUNK_BYTES
 from sbs_emulator import Layout, Policy, Scenario, replay
 from sbs_emulator.cli import app
 from sbs_emulator.policies import policy_named
-from sbs_emulator.policies.controller.cells import OverwritingCell
+from sbs_emulator.policies.controller.cells import CodedCell
 from sbs_emulator.policies.controller.mfg import controlled
 from tests.support import offload_tables
 
@@ -98,12 +98,14 @@ def test_an_overwriting_cell_gives_up_discards_least_recently_requested_first():
         def tick(self, tick):
             return Decision(tick.seq, "", Amounts([], []), Amounts(["a", "b"], [0.5, 0.5]))
 
-    scenario = Scenario([Request(0, content, 0, None) for content in "abc"], Layout(), capacity=2)
-    cell = OverwritingCell(scenario)
+    scenario = Scenario(
+        [Request(0, content, 0, None) for content in "abc"], Layout(), capacity=2, overwrites=True
+    )
+    cell = CodedCell(scenario)
     for content in "ba":
         cell.hear(content, 1)
         cell.keep(content, 1, 1)
-    cell.obey(Discarding().tick(cell.report(scenario.interval(1), None)))
+    cell.obey(Discarding().tick(cell.report(scenario.interval(1), None)), scenario.interval(1))
     assert cell.held == {"a": 1, "b": 1}
     cell.keep("c", 0.75, 1)
     assert cell.held == {"a": 0.75, "b": 0.5, "c": 0.75}

@@ -9,7 +9,7 @@ from sbs_agent.feeds import Request
 from sbs_agent.ids import ContentId
 
 
-class Catalogue:
+class LogSummary:
     """The requests for each content, and the sizes. Without `real_sizes`, every content has size 1."""
 
     def __init__(self, log: Iterable[Request], real_sizes: bool) -> None:
