@@ -1,10 +1,11 @@
-"""The equilibrium loop: it owns stopping and exploitability, and a game supplies the two equations.
+"""The loop that finds a mean-field equilibrium, for both the paper's game and the offload game.
 
-With `respond` the HJB equation and `play` the Fokker-Planck equation, a policy's exploitability is
+A game supplies two equations: `respond` solves the HJB equation, and `play` the Fokker-Planck equation. The
+loop alternates them until the policy's exploitability is within the tolerance. Exploitability is
 
     cost of the policy in the field it creates  -  cost of the best response to that field
 
-It is measured for the very policy that is returned. Games come in batches along the first axis.
+It is measured for the same policy that is returned. The first axis of a field runs over a batch of games.
 """
 
 from dataclasses import dataclass
@@ -37,21 +38,23 @@ class Outcome:
 
 
 class Game(Protocol):
+    """What `find_equilibrium` needs from a batch of games."""
+
     def empty_field(self) -> Floats:
         """The mean field, over (game, feature), when no other cell caches."""
 
     def respond(self, field: Floats, guess: BestResponse | None) -> BestResponse:
-        """The best response. `guess` is the one to a nearby field, from which a search may start."""
+        """Return the best response. A search may start from `guess`, the best response to a nearby field."""
 
     def play(self, response: BestResponse) -> Outcome: ...
 
     def cost_scale(self, cost: Floats) -> Floats:
-        """What exploitability is divided by."""
+        """Return the number by which exploitability is divided, to make it relative."""
 
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """`response` answers `field`, and creates `outcome`."""
+    """The loop's result. `response` is the best response to `field`, and playing it gives `outcome`."""
 
     field: Floats
     response: BestResponse
@@ -61,7 +64,10 @@ class Equilibrium:
 
 
 def find_equilibrium(game: Game, tolerance: float, max_iterations: int) -> Equilibrium:
-    """Iterate until every game is within `tolerance`, or give up; the caller checks which."""
+    """Iterate until every game is within `tolerance`, or until `max_iterations` is reached.
+
+    Failure to converge raises nothing, so the caller must check the result's `exploitability`.
+    """
     field = game.empty_field()
     response = game.respond(field, None)
     iterations = np.zeros(len(field), np.intp)

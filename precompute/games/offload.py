@@ -1,12 +1,15 @@
-"""The stationary game for deployment, for one class of mean popularity.
+"""The stationary game behind `offload` tables, which are the ones meant for deployment.
 
-Per byte (L = C = 1), with y = 1 - Q held here and S held by the other cells in range:
+One game covers one class of contents with the same mean popularity.
+
+Costs are per byte (L = C = 1). This cell holds y = 1 - Q of a content, and the others in range hold S:
 
     running cost    -w B log(1 - p / B) (1 + I) / (R x)  +  y  +  x E[(1 - y - S)+]
     HJB             rho v = min over (p, discard) of  running cost + A v
     Fokker-Planck   (rho - A') m = rho m0,    contents being born with y = 0
 
-The mean field is the distribution function of y, so that nearby laws are nearby vectors, followed by I.
+The mean field is a vector: the cumulative distribution of y, followed by the overlap I. It is cumulative so
+that similar distributions are nearby vectors.
 Arrays run over (x, Q), after a batch axis of length 1.
 """
 
@@ -24,7 +27,11 @@ _WIDEST_TIE = 0.03
 
 
 class OffloadGame:
-    """A policy is its net download rate: p where it prefetches, minus the discard rate where it discards."""
+    """The offload game for contents whose mean popularity is `mean`.
+
+    A policy is a net download rate: p where the cell prefetches, and minus the discard rate where it
+    discards.
+    """
 
     def __init__(self, config: OffloadConfig, mean: float) -> None:
         self.config = config
@@ -33,7 +40,7 @@ class OffloadGame:
         self.q = np.linspace(0, 1, config.grid.q)
         self._popularity = mean * self.x[:, None]
         self._generator = popularity_generator(self.x, 1.0, config.reversion, config.volatility)
-        # A cell meets a user in range of k cells k times as often.
+        # A user in range of k cells is seen by all k, so from a cell's view that user counts k times.
         others = np.array(config.shares_in_range) * np.arange(1, len(config.shares_in_range) + 1)
         self._others = others / others.sum()
         self._births = np.outer(self._settled_popularity(), self.q == 1)
@@ -74,17 +81,17 @@ class OffloadGame:
         return Outcome(field[None], density[None], np.array([cost]))
 
     def tabulate(self, equilibrium: Equilibrium, times: int = 1) -> tuple[Floats, ...]:
-        """The one time, then p* and v_Q over (class, t, x, Q), and the overlap over (class, t)."""
+        """Return the single time, p* and v_Q over (class, t, x, Q), and the overlap over (class, t)."""
         v_q = np.gradient(equilibrium.response.value, self.q, axis=2)
         p_star = download_rate(self.config.backhaul, self._costs(equilibrium.field[0])[0], v_q)
         p_star[..., 0] = 0.0
         return self.t, p_star[None], v_q[None], equilibrium.field[:, -1:]
 
     def _costs(self, field: Floats) -> tuple[Floats, Floats]:
-        """The barrier's price over x, and the storage and miss cost over (x, Q)."""
+        """Return the barrier's price over x, and the cost of storage and misses over (x, Q)."""
         held = np.diff(field[:-1], prepend=0.0)
         overlap = field[-1]
-        # Horner's rule for the law of S. Its mass beyond S = 1 causes no miss, so it is cut off.
+        # Horner's rule gives the distribution of S. Mass beyond S = 1 causes no miss, so it is cut off.
         nearby = np.zeros(len(held))
         for share in self._others[::-1]:
             nearby = np.convolve(nearby, held)[: len(held)]
@@ -97,6 +104,7 @@ class OffloadGame:
         return np.asarray(-np.log1p(-np.maximum(download, 0) / self.config.backhaul))
 
     def _improve(self, value: Floats, price: Floats) -> Floats:
+        """Return the best net download rate at each node, given this value function."""
         backhaul = self.config.backhaul
         discard_rate = self.config.discard_rate
         slope = np.diff(value, axis=1) / self.q[1]
@@ -107,10 +115,10 @@ class OffloadGame:
         return np.asarray(download)
 
     def _soften_ties(self, download: Floats, value: Floats) -> Floats:
-        """Discard slowly where it hardly matters, at a loss that is a small part of the tolerance.
+        """Discard slowly where discarding saves almost nothing. This loses a small part of the tolerance.
 
-        All-or-nothing discarding makes the response jump, and on a grid the equilibrium may lie inside
-        the jump. The value is untouched, so exploitability counts the loss.
+        All-or-nothing discarding makes the best response jump, and on a grid the equilibrium may lie inside
+        the jump. The value function is left as it is, so exploitability still counts the loss.
         """
         pace = np.minimum(_discard_saving(value) / self._tie_width, 1.0)
         return np.asarray(np.where(download < 0, pace * download, download))
@@ -136,7 +144,10 @@ class OffloadGame:
         return np.asarray(solution, float).reshape(levels, width).T
 
     def _bands_without_control(self) -> Floats:
-        """(rho - A)' in LAPACK's band storage. Its columns are dominated by the diagonal, so no row swaps."""
+        """Return (rho - A)' in LAPACK's band storage, without the jumps in Q.
+
+        The diagonal dominates each column, so factorising the matrix swaps no rows.
+        """
         width = len(self.x)
         bands = np.zeros((3 * width + 1, width))
         bands[2 * width - 1, 1:] = -np.diag(self._generator, -1)
@@ -145,7 +156,7 @@ class OffloadGame:
         return np.asfortranarray(np.tile(bands, len(self.q)))
 
     def _settled_popularity(self) -> Floats:
-        """The stationary law of x; where x never moves, all of it sits at the mean."""
+        """Return the stationary distribution of x. If x never moves, all the mass sits at the mean."""
         resolvent = np.eye(len(self.x)) - 1e6 * self._generator.T
         law = np.maximum(np.linalg.solve(resolvent, point_mass(self.x, 1.0)), 0.0)
         return np.asarray(law / law.sum())

@@ -1,4 +1,4 @@
-"""Upwind operators that both objectives share.
+"""The upwind finite-difference operators that the paper's game and the offload game share.
 
 Each turns the state's dynamics into the jump rates of a Markov chain on the grid. The HJB equation uses
 the chain's generator and the Fokker-Planck equation its transpose, so the scheme is monotone, of first
@@ -25,7 +25,7 @@ def popularity_generator(x: Floats, mean: float, reversion: float, volatility: f
 
 
 def storage_jumps(drift: Floats, spacing: Floats | float) -> tuple[Floats, Floats]:
-    """The rates of jumping down and up the Q axis, which is the last. Nothing leaves at either end."""
+    """Return the rates of jumping down and up the last axis, Q. No mass leaves at either end."""
     scaled = drift / spacing
     up = np.maximum(scaled, 0.0)
     down = up - scaled
@@ -34,6 +34,6 @@ def storage_jumps(drift: Floats, spacing: Floats | float) -> tuple[Floats, Float
 
 
 def point_mass(nodes: Floats, point: float) -> Floats:
-    """The law on the two nearest nodes whose mean is `point`."""
+    """Return a distribution with mean `point`, whose mass is on the two nearest nodes."""
     position = np.interp(point, nodes, np.arange(len(nodes)))
     return np.asarray(np.maximum(1 - np.abs(np.arange(len(nodes)) - position), 0.0))

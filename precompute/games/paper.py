@@ -1,12 +1,12 @@
-"""The paper's finite-horizon game, for a batch of contents.
+"""The paper's finite-horizon game, which is solved for a batch of contents to make `paper` tables.
 
     dx = r (mu - x) dt + eta dW          dQ = (e - L p) dt
     running cost    -log(B - L p) (1 + I) / (R x) + gamma (C - Q) / C
     terminal cost   terminal_weight (Q / C) ** terminal_power
     mean field      I(t) = n E[p] / (C N_r)
 
-A time step moves Q by an explicit upwind jump, then x by the exact exponential of its generator, so only
-Q limits the step. Arrays run over (t, content, x, Q).
+Each time step first moves Q by an explicit upwind jump. It then moves x by the exact exponential of its
+generator, so only Q limits the length of a step. Arrays run over (t, content, x, Q).
 """
 
 import math
@@ -28,7 +28,11 @@ MAX_NODES = 60_000_000
 
 
 def time_steps(config: PaperConfig) -> int:
-    """The steps asked for, provided that Q moves by at most one node in each."""
+    """Return the number of time steps: `grid.t` if it is set, or else enough to be stable.
+
+    The scheme is stable if Q moves by at most one node in a step. Raises `InputError` if `grid.t` is too
+    small for that, or if the grid is too large.
+    """
     e = config.discard_rate
     scales = map(config.size_and_storage, config.games())
     speed = max(max(e, min(config.backhaul, size) - e) / storage for size, storage in scales)
@@ -47,6 +51,8 @@ def time_steps(config: PaperConfig) -> int:
 
 
 class PaperGame:
+    """The paper's game for each of `contents`, with the horizon divided into `steps` time steps."""
+
     def __init__(self, config: PaperConfig, contents: Sequence[Content], steps: int) -> None:
         self.config = config
         self.t = np.linspace(0, config.horizon, steps + 1)
@@ -116,7 +122,7 @@ class PaperGame:
         return Outcome(field, density, self._dt * running + terminal)
 
     def tabulate(self, equilibrium: Equilibrium, times: int = SAVED_TIMES) -> tuple[Floats, ...]:
-        """The times kept, then p* and v_Q over (content, t, x, Q), and the overlap over (content, t)."""
+        """Return the times kept, p* and v_Q over (content, t, x, Q), and the overlap over (content, t)."""
         steps = len(self.t) - 1
         kept = np.unique(np.linspace(0, steps, times).round().astype(int))
         overlap = equilibrium.field[:, np.minimum(kept, steps - 1)]
@@ -129,10 +135,11 @@ class PaperGame:
         return barrier_price(overlap.T[:, :, None, None], self.config.nominal_rate, self.x[:, None])
 
     def _minimise(self, value: Floats, price: Floats) -> tuple[Floats, Floats]:
-        """Each node's least Hamiltonian and its download rate: move up, move down, or stand still.
+        """Return each node's least Hamiltonian, and the download rate that achieves it.
 
-        Proposition 1 is applied once to the slope between each node and the next. The resulting drift
-        says which of the two may use it. Above Q = C the slope is 0, because discarding stops.
+        At each node Q can move up, move down or stand still. The paper's Proposition 1 is applied once to the
+        slope between each node and the next. The sign of the resulting drift says which of the two nodes may
+        use that rate. Above Q = C the slope is 0, because discarding stops there.
         """
         backhaul = self.config.backhaul
         e = self.config.discard_rate
@@ -156,7 +163,7 @@ class PaperGame:
     def _initial_q(self) -> Floats:
         mean = self.config.initial_q.mean
         sd = self.config.initial_q.sd
-        if sd < 0.6 * self.q[1]:  # Too narrow to sample at the nodes without moving its mean.
+        if sd < 0.6 * self.q[1]:  # Sampling so narrow a Gaussian at the nodes would move its mean.
             return point_mass(self.q, mean)
         weights = np.exp(-0.5 * ((self.q - mean) / sd) ** 2)
         return np.asarray(weights / weights.sum())

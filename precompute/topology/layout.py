@@ -1,4 +1,8 @@
-"""Which cells can serve a user at each spot, and at what rate."""
+"""The layout of a network: which cells can serve a user at each spot, and at what rate.
+
+A layout is given as a list of spots, drawn at random by `scatter`, or built by `around_sites` from real
+sites. Planning and the emulator both start from one.
+"""
 
 import math
 from collections import Counter
@@ -24,10 +28,11 @@ Cells = tuple[int, ...]
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """The cells' positions on a map in metres, and their links to spots of `spot_area` square metres.
+    """The cells' positions on a map in metres, and their radio links to the spots.
 
-    Real sites also have `degrees`, as rows of latitude and longitude, and perhaps `names`.
-    `aliases` gives the site of each further sector on a mast.
+    Each spot stands for `spot_area` square metres. Real sites also have `degrees`, as rows of latitude and
+    longitude, and may have `names`. Where a mast has several sectors, `aliases` maps the name of each sector
+    after the first to the number of its site.
     """
 
     radio: Radio
@@ -40,7 +45,10 @@ class Geometry:
     aliases: Mapping[str, int] | None = None
 
     def rates(self, seed: int) -> Floats:
-        """One draw of users and fading: each cell's mean rate over the spots nearest to it, else NaN."""
+        """Draw users and fading once, and return each cell's mean rate over the spots nearest to it.
+
+        A cell that is the nearest to no spot gets NaN.
+        """
         rng = np.random.default_rng(seed)
         nearest = self.links.cell[self.links.serving]
         occupied = rng.poisson(self.radio.user_density * self.spot_area, len(nearest)) > 0
@@ -100,7 +108,7 @@ def cell_names(layout: Layout) -> list[str]:
 
 
 def scatter(cells: int, radio: Radio, seed: int) -> Layout:
-    """A Poisson network given its number of cells, on a torus so that no cell is at an edge."""
+    """Place this many cells at random, as in a Poisson network, on a torus so that none is at an edge."""
     _check_count(cells)
     if cells < (least := 4 * radio.cells_in_range / math.pi):
         raise InputError(f"at this density and radius a network needs {math.ceil(least):,} `cells` or more")
@@ -114,7 +122,7 @@ def scatter(cells: int, radio: Radio, seed: int) -> Layout:
 def around_sites(
     degrees: Floats, radio: Radio, names: tuple[str, ...] = (), aliases: Mapping[str, int] | None = None
 ) -> Layout:
-    """Cells at these rows of latitude and longitude, with spots all over the ground that they reach."""
+    """Put a cell at each row of latitude and longitude, and spread spots over the ground that they cover."""
     _check_count(len(degrees))
     latitude, longitude = np.radians(degrees).T
     east = np.column_stack([-np.sin(longitude), np.cos(longitude), np.zeros(len(degrees))])
@@ -136,7 +144,7 @@ def _check_count(cells: int) -> None:
 def _spread(
     sites: Floats, planes: Floats, radius: float, rng: np.random.Generator, torus: float | None = None
 ) -> tuple[Floats, float]:
-    """Uniform spots in the union of the sites' discs, and the area that each stands for."""
+    """Return spots drawn uniformly from the union of the sites' discs, and the area that each stands for."""
     wanted = max(_LEAST_SPOTS, _SPOTS_PER_CELL * len(sites))
     tree = KDTree(sites, boxsize=None if torus is None else np.full(2, torus))
     kept: list[Floats] = []
@@ -148,7 +156,8 @@ def _spread(
         in_range = np.asarray(tree.query_ball_point(spots, radius, return_length=True))
         if in_range.max() > MAX_CELLS_IN_RANGE:
             raise InputError(f"a radius of {radius:g} m puts over {MAX_CELLS_IN_RANGE} cells in range")
-        kept.append(spots[rng.random(wanted) * in_range < 1])  # n discs offer a place n times as often.
+        # A place inside n discs is drawn n times as often, so it is kept with probability 1 / n.
+        kept.append(spots[rng.random(wanted) * in_range < 1])
     covered = len(sites) * math.pi * radius**2 * found / (wanted * len(kept))
     return np.concatenate(kept)[:wanted], covered / wanted
 

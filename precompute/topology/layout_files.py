@@ -1,4 +1,4 @@
-"""Layout files: JSON of spots or densities, or a list of real sites."""
+"""Reads a `Layout` from a file: either JSON that gives spots or densities, or a list of real sites."""
 
 import csv
 from typing import Annotated
@@ -25,9 +25,10 @@ class _LayoutFile(msgspec.Struct):
 
 
 def load_layout(path: PathLike, radius: float | None = None) -> Layout:
-    """Read JSON with `cells` and `spots` or `radio`, or sites that each reach `radius` metres.
+    """Read a layout from JSON, or from a list of sites that each reach `radius` metres.
 
-    Sites are a table or GeoJSON, plain or packed. Raises `InputError` with the line or key that is wrong.
+    The JSON has `cells`, and either `spots` or `radio`. A list of sites is a table or GeoJSON. The file may
+    be compressed. Raises `InputError`, which names the line or key that is wrong.
 
         layout = load_layout("sites.csv", radius=150)
     """

@@ -1,4 +1,4 @@
-"""The paper's downlink, simulated link by link. Lengths are metres and rates nat/s/Hz.
+"""Simulates the paper's downlink, link by link. Lengths are in metres and rates in nat/s/Hz.
 
 A user is served by the nearest cell in its reception ball, with gain N min(1, d^-alpha) g for N antennas
 and exponential g. Every other cell in the ball interferes, unless it serves nobody or its beam, which
@@ -18,7 +18,9 @@ from sbs_agent.arrays import Floats, Indices
 
 _POINTS_PER_DROP = 200_000
 _MAX_POINTS = 20_000_000
-_LEAST_SIDE = 4  # Radii. Then no cell reaches a user, or a rival user, both ways round the torus.
+# The torus is at least this many radii wide, so that no cell reaches a user, or another user who competes for
+# the cell, both ways round it.
+_LEAST_SIDE = 4
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,10 @@ class RadioLinks:
 
     @classmethod
     def between(cls, users: Floats, cells: Floats, radius: float, torus: float | None = None) -> Self:
-        """`torus` is the side of a square whose edges are joined, so that no point is at an edge."""
+        """Find every link no longer than `radius`.
+
+        `torus` is the side of a square whose opposite edges are joined, so that no point is at an edge.
+        """
         box = None if torus is None else np.full(2, torus)
         near, far = (KDTree(points, boxsize=box, balanced_tree=False) for points in (users, cells))
         if near.count_neighbors(far, radius) > _MAX_POINTS:
@@ -42,12 +47,12 @@ class RadioLinks:
 
     @property
     def serving(self) -> Indices:
-        """Each covered user's link to its nearest cell."""
+        """For each user with a cell in range, the index of the link to the nearest one."""
         return np.flatnonzero(np.diff(self.user, prepend=-1))
 
 
 def draw_rates(radio: Radio, links: RadioLinks, awake: Indices, rng: np.random.Generator) -> Floats:
-    """The rate on each serving link, for one draw of fading and beams. The cells in `awake` interfere."""
+    """Draw fading and beams once, and return each serving link's rate. Only `awake` cells interfere."""
     count = len(links.user)
     serving = links.serving
     power = radio.antennas * rng.exponential(size=count)
@@ -60,7 +65,7 @@ def draw_rates(radio: Radio, links: RadioLinks, awake: Indices, rng: np.random.G
 
 
 def simulate_rates(radio: Radio, users: int, seed: int) -> Floats:
-    """The rates of this many users of Poisson networks. A user with no cell in range has rate 0."""
+    """Return the rates of this many users in random Poisson networks. A user out of range has rate 0."""
     rng = np.random.default_rng(seed)
     drops = [np.zeros(0)]
     missing = users

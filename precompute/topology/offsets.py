@@ -1,8 +1,10 @@
-"""Where each cell sits on the circle of stripes, so that cells which share users keep different ones.
+"""Plans each cell's offset, so that cells which share users keep different stripes of a content.
 
-Two cells that each keep an arc of length y round their offsets, d apart, both hold max(y - d, 0). Over the
-lengths up to 1/2 that averages to a multiple of (1/2 - d)^2, which for any number of cells is least when
-they are evenly spaced. The plan anneals its sum over the pairs of cells, weighted by the users they share.
+Picture a content's stripes on a circle of length 1. Each cell keeps an arc centred on its offset. If two
+cells keep arcs of length y, and their offsets are d apart, they duplicate max(y - d, 0). Averaged over
+lengths up to 1/2, that is a multiple of (1/2 - d)^2. For any number of cells, the sum over pairs is least
+when the cells are evenly spaced. The plan minimises that sum by simulated annealing, with each pair weighted
+by the users that it shares.
 """
 
 from itertools import chain, pairwise
@@ -14,9 +16,11 @@ from precompute.topology.layout import Layout
 from sbs_agent.arrays import Floats, Indices
 
 PLACES = 120  # Offsets are multiples of 1/120, so that up to six cells can be spaced exactly.
-# Sweeps over all the cells: as many as MOVES allows, which takes a few seconds, within these bounds.
+# A sweep moves every cell once. Within these bounds, the annealing makes as many sweeps as MOVES allows,
+# which takes a few seconds.
 MOVES, LEAST_SWEEPS, MOST_SWEEPS = 100_000, 10, 300
-# Temperatures, against a cell's weighted mean of (1/2 - d)^2: from moving freely down to frozen.
+# The first and last temperatures, on the scale of a cell's weighted mean of (1/2 - d)^2. Cells move freely at
+# HOT, and are frozen at COLD.
 HOT, COLD = 1e-2, 1e-4
 
 
@@ -32,7 +36,7 @@ def plan_offsets(layout: Layout) -> list[float]:
     rng = np.random.default_rng(0)
     sweeps = min(max(MOVES // layout.cells, LEAST_SWEEPS), MOST_SWEEPS)
     for temperature in [*np.geomspace(HOT, COLD, sweeps), 0.0, 0.0]:
-        # The least of cost less Gumbel noise is a draw from the Boltzmann distribution.
+        # Subtracting Gumbel noise from the costs and taking the least samples the Boltzmann distribution.
         noises = temperature * rng.gumbel(size=(len(linked), PLACES))
         for (cell, others, weights), noise in zip(linked, noises, strict=True):
             places[cell] = (weights @ overlap[places[others]] - noise).argmin()
@@ -40,7 +44,7 @@ def plan_offsets(layout: Layout) -> list[float]:
 
 
 def neighbours_of(layout: Layout) -> list[list[int]]:
-    """For each cell, those that share users with it, most shared first."""
+    """For each cell, list the cells that share users with it, starting with the one that shares most."""
     return [others[np.lexsort((others, -spots))].tolist() for others, spots in _sharing(layout)]
 
 

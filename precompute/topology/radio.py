@@ -1,4 +1,4 @@
-"""The paper's radio model, with every length in metres."""
+"""The paper's radio model in closed form, with lengths in metres. `network` simulates it link by link."""
 
 import math
 from typing import Annotated
@@ -13,7 +13,10 @@ Decibels = Annotated[float, msgspec.Meta(ge=-200, le=200)]
 
 
 class Radio(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
-    """Poisson cells and users, per square metre, under Rayleigh fading of mean 1."""
+    """The radio model's parameters.
+
+    Cells and users are Poisson processes, with densities per square metre. Fading is Rayleigh with mean 1.
+    """
 
     user_density: Density = 1e-4
     cell_density: Density = 0.03

@@ -1,4 +1,7 @@
-"""Lists of real sites, as tables or GeoJSON. The sectors of one mast share a cache, so they are one site."""
+"""Reads a list of real sites from a table or from GeoJSON, for `load_layout`.
+
+The sectors of one mast share a cache, so they are merged into one site.
+"""
 
 import csv
 import io
@@ -21,14 +24,15 @@ _MOST_ROWS = 10 * MAX_CELLS
 _OPENCELLID = ["radio", "mcc", "net", "area", "cell", "unit", "lon", "lat", *["other"] * 6]
 _RADIOS = ("GSM", "UMTS", "CDMA", "LTE", "NR")
 _SECTORS_OF_AN_ENODEB = 256  # The last 8 bits of an LTE cell's identity.
-_DIGITS_OF_A_MAST = 5  # Of degrees: about a metre.
+_DIGITS_OF_A_MAST = 5  # Decimal places of a degree, which resolve about a metre.
 _HEADER_ROWS = 50
 _AXES = (  # Name, headings, limit, and the letters of the positive and negative hemisphere.
     ("latitude", {"latitude", "lat"}, 90, "NS"),
     ("longitude", {"longitude", "lon", "lng", "long"}, 180, "EW"),
 )
 _NAME_HEADINGS = ("name", "sitename", "cellname", "site", "siteid", "id", "cell", "cellid", "label")
-_DRESSED_UP = re.compile(r"(\d{1,3}(?:[,.\s]\d{3})+)|(\d+)[.,]0")  # An integer, as a spreadsheet shows it.
+# Matches an integer as a spreadsheet shows it, such as 1,234 or 1234.0.
+_DRESSED_UP = re.compile(r"(\d{1,3}(?:[,.\s]\d{3})+)|(\d+)[.,]0")
 _DEGREES = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:E[-+]?\d+)?)\s*°?\s*([NSEW]?)")
 
 
@@ -36,7 +40,7 @@ class _Row(NamedTuple):
     latitude: float
     longitude: float
     name: str
-    mast: Hashable | None = None  # Where the list says which it is on.
+    mast: Hashable | None = None  # Identifies the row's mast, if the list tells us.
 
 
 class _Feature(msgspec.Struct):
@@ -54,7 +58,11 @@ def is_geojson(content: str) -> bool:
 
 
 def read_sites(content: str) -> tuple[Floats, tuple[str, ...], dict[str, int]]:
-    """Rows of latitude and longitude, their names if they have any, and the site of each sector's name."""
+    """Return the sites' rows of latitude and longitude, their names, and their aliases.
+
+    The names are empty if the list has none. The aliases map the name of each sector after a site's first to
+    the number of that site.
+    """
     rows = _features(content) if is_geojson(content) else _table(content)
     placed = [row for row in rows if row.latitude or row.longitude]
     if placed and len(placed) < len(rows) and all(max(map(abs, row[:2])) > 1 for row in placed):
@@ -116,7 +124,10 @@ def _table(content: str) -> list[_Row]:
 
 
 def _row(degrees: list[float], named: dict[str, str]) -> _Row:
-    """OpenCelliD places each sector where phones heard it, so only their identities show a shared mast."""
+    """Build a row. For an LTE cell, work out its mast from the cell's identity.
+
+    OpenCelliD places each sector where phones heard it, so positions do not show which sectors share a mast.
+    """
     for heading in named.keys() & {"cell", "cellid"}:
         if match := _DRESSED_UP.fullmatch(named[heading]):
             named[heading] = re.sub(r"\D", "", match[1] or match[2])
@@ -170,7 +181,7 @@ def _site(line: int, row: list[str], header: list[str], columns: list[int]) -> l
 
 
 def _names(given: list[str]) -> tuple[str, ...]:
-    """Fit for a list with commas between, and all different. A site with no name gets its number."""
+    """Make the names unique, and safe in a comma-separated list. A site with no name gets its number."""
     names: dict[str, None] = {}
     for number, text in enumerate(given):
         plain = "".join(c if c.isprintable() and c != "," else " " for c in text)

@@ -1,4 +1,4 @@
-"""Noticing that ticks have stopped."""
+"""Detects that a cell has stopped sending ticks, so that the agent can report itself as stale."""
 
 import time
 from collections import deque
@@ -8,7 +8,12 @@ LEAST_STALE_SECONDS = 2.0  # An emulator that runs flat out pauses for less than
 
 
 class Staleness:
-    """The sender's clock may be simulated, so the gaps between ticks are measured on ours."""
+    """Tracks whether the next tick is overdue.
+
+    The limit is `stale_after` seconds. By default it is `STALE_INTERVALS` times the median of the recent gaps
+    between ticks, and at least `LEAST_STALE_SECONDS`. The sender's clock may be simulated, so the gaps are
+    measured on our own.
+    """
 
     def __init__(self, stale_after: float | None) -> None:
         self._stale_after = stale_after

@@ -1,4 +1,4 @@
-"""What the commands share: exit statuses, error messages and the progress bar."""
+"""What the command-line programs share: common flags, exit statuses, printed output and the progress bar."""
 
 import io
 import json
@@ -32,12 +32,14 @@ _exit_statuses: list[int] = []
 
 
 class LogFormat(StrEnum):
+    """How a program writes its own log: as text for people, or as JSON."""
+
     console = "console"
     json = "json"
 
 
 def seconds_option(purpose: str) -> Any:
-    """A flag that takes `0.5`, `500ms` or `5m`."""
+    """Make a flag that takes a duration, such as `0.5`, `500ms` or `5m`."""
 
     def parse(text: str | float) -> float:
         try:
@@ -61,7 +63,7 @@ def command_group(purpose: str) -> typer.Typer:
 
 
 def exit_on(*numbers: int) -> None:
-    """Unwind on these signals, which stops child processes and removes drafts."""
+    """Raise `SystemExit` on these signals, so that clean-up stops children and removes partial files."""
 
     def leave(number: int, _frame: object) -> None:
         _exit_statuses.append(128 + number)
@@ -72,7 +74,7 @@ def exit_on(*numbers: int) -> None:
 
 
 def run(app: typer.Typer) -> None:
-    """Exit with 2 and one message for bad input, and with 1 for other failures."""
+    """Run a program. Bad input prints one message and exits with 2, and other failures exit with 1."""
     exit_on(signal.SIGTERM, signal.SIGINT)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Ids need not fit the locale.
@@ -94,7 +96,7 @@ def run(app: typer.Typer) -> None:
 
 
 def printable(text: str) -> str:
-    """Users' text with its control characters spelt out, so that it cannot drive a terminal."""
+    """Escape the control characters in untrusted text, so that it cannot drive a terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
@@ -107,7 +109,7 @@ def warn(message: str) -> None:
 
 
 def print_result(result: dict[str, Any], as_json: bool, indent: str = "") -> None:
-    """As JSON, or as lines of `name: value`."""
+    """Print a result as JSON, or as lines of `name: value`."""
     if as_json:
         print_json(result)
         return
@@ -136,11 +138,15 @@ def print_table(rows: list[list[str]], words_last: bool = False) -> None:
 
 @contextmanager
 def progress_bar(label: str, *, pulsing: bool = False) -> Iterator[Progress]:
-    """Yield a function of (done, total) that draws a bar on standard error, or on a pipe writes lines."""
+    """Yield a function of (done, total) that shows progress on standard error.
+
+    It draws a bar on a terminal. Anywhere else it writes a line now and then.
+    """
     from rich import console, progress  # A running agent draws no bar, and need not pay for the import.
 
     screen = console.Console(stderr=True)
-    # Only a bar that is never advanced gets a thread to redraw it, so that a pool under the others may fork.
+    # Only a pulsing bar gets a thread to redraw it. The others have none, so that a process pool can fork
+    # safely while they are shown.
     bar = progress.Progress(
         console=screen, auto_refresh=pulsing, transient=True, disable=not screen.is_terminal
     )
@@ -151,7 +157,7 @@ def progress_bar(label: str, *, pulsing: bool = False) -> Iterator[Progress]:
 
         def advance(done: int, total: int) -> None:
             nonlocal next_draw, next_line
-            if _exit_statuses:  # Python drops an exception that lands in a finaliser.
+            if _exit_statuses:  # Exit again: Python drops a signal's SystemExit if it lands in a finaliser.
                 sys.exit(_exit_statuses[0])
             bar.update(task, completed=done, total=total or None)
             if (now := time.monotonic()) >= next_draw:

@@ -1,4 +1,7 @@
-"""The flags of every command that reads logs. They are outside `feeds`, which is slow to import."""
+"""The flags of every command that reads access logs.
+
+They live here rather than in `feeds`, because that package is slow to import.
+"""
 
 from collections.abc import Sequence
 from typing import Annotated
@@ -20,12 +23,12 @@ CellPerFileFlag = Annotated[
 
 
 def ignored(query: bool, parameters: str | None) -> Sequence[str] | bool:
-    """The two flags as one `ignore_query` argument."""
+    """Combine `--ignore-query` and `--ignore-parameter` into one `ignore_query` argument."""
     return query or tuple((parameters or "").replace(",", " ").split()) or False
 
 
 def respelt(arguments: Sequence[str]) -> list[str]:
-    """Take `--ignore-query=a,b` for `--ignore-parameter=a,b`, as a flag's value cannot be optional."""
+    """Rewrite `--ignore-query=a,b` as `--ignore-parameter=a,b`, because a flag's value cannot be optional."""
     return [
         word.replace("query", "parameter", 1) if word.startswith("--ignore-query=") else word
         for word in arguments

@@ -1,4 +1,4 @@
-"""HTML pages from Jinja2 templates. Whatever is put in one is text, never markup."""
+"""Renders HTML pages from Jinja2 templates. Values are escaped, so they appear as text and not as markup."""
 
 import math
 from collections.abc import Sequence
@@ -13,12 +13,12 @@ MAP_SIZE, MAP_MARGIN = 100.0, 9.0
 
 
 def render(package: str, template: str, **values: Any) -> str:
-    """A template from the `templates` folder of a package, which may extend those of `sbs_agent`."""
+    """Render a template from a package's `templates` folder. It may extend the templates of `sbs_agent`."""
     return _environment(package).get_template(template).render(**values)
 
 
 def on_map(east: Sequence[float], north: Sequence[float]) -> list[tuple[float, float]]:
-    """Points on a plane, fitted into the square of a page's map with north up."""
+    """Scale points on a plane to fit the square map on a page, with north up."""
     span = max(max(east) - min(east), max(north) - min(north)) or math.inf
     scale = (MAP_SIZE - 2 * MAP_MARGIN) / span
     middle = MAP_SIZE / 2

@@ -1,4 +1,7 @@
-"""From bytes to typed messages and back. No error repeats the sender's input."""
+"""Converts between msgpack bytes and the agent's typed messages, and limits their size.
+
+No error message repeats the sender's input.
+"""
 
 from collections.abc import Sized
 from typing import Any, TypeVar
@@ -26,18 +29,21 @@ _TOO_DEEP = f"the message nests deeper than the limit of {MAX_NESTING}"
 
 
 def unpack(data: bytes | memoryview) -> Fields:
-    """The map in one frame, within the limits."""
+    """Decode the msgpack map in one frame. Raises `InputError` if it is malformed or exceeds a limit."""
     _check_size(len(data))
     tally = _Tally()
     try:
-        _skim(data)  # Allocates nothing, where msgpack would trust the length that a cut-off list claims.
+        # This check allocates nothing. Without it, msgpack would trust the length that a truncated list
+        # claims.
+        _skim(data)
         fields = msgpack.unpackb(
             data,
             strict_map_key=False,
             list_hook=tally.count,
             object_hook=tally.count,
             ext_hook=tally.extension,
-            timestamp=3,  # As a datetime, which is made quickly and cannot pass for a number.
+            # Decode timestamps as datetimes, which are quick to make and cannot pass for numbers.
+            timestamp=3,
             max_array_len=MAX_LIST_LENGTH,
             max_map_len=MAX_KEYS,
         )
@@ -89,7 +95,7 @@ def encode_error(error: InputError) -> bytes:
 
 
 class _Tally:
-    """Stops a small message from unpacking into a huge one."""
+    """Counts containers and items while unpacking, so that a small message cannot expand into a huge one."""
 
     containers = items = 0
 
@@ -102,7 +108,7 @@ class _Tally:
         return container
 
     def extension(self, _code: int, _data: bytes) -> object:
-        """A value that no field takes, so that only unknown keys may hold one."""
+        """Replace an ext value with an object that no field accepts, so only unknown keys may hold one."""
         self.count(())
         return object()
 

@@ -1,4 +1,4 @@
-"""One connection to an agent, on which one message at a time waits for its reply."""
+"""The client's side of a ZeroMQ connection to an agent."""
 
 import itertools
 import secrets
@@ -17,7 +17,10 @@ Reply = dict[str, Any]
 
 
 class Connection:
-    """`key` is this side's .key_secret file, and `server_key` the agent's .key file."""
+    """A connection to one agent, on which one message at a time waits for its reply.
+
+    For CURVE encryption, `key` is this side's .key_secret file, and `server_key` is the agent's .key file.
+    """
 
     def __init__(
         self,
@@ -36,17 +39,18 @@ class Connection:
         self.socket = self._connect()
 
     def encode(self, message: Message) -> bytes:
-        """Numbered if it changes the agent, so that it is applied once however often it is sent."""
-        if isinstance(message, Query | Status | Check):  # Numbered, each poll would take a sender's place.
+        """Encode a message. One that changes the agent is numbered, so that a resend is not applied twice."""
+        # Polls are not numbered, as each would take a place among the senders that the agent remembers.
+        if isinstance(message, Query | Status | Check):
             return codec.encode_message(message)
         return codec.encode_message(message, sender=self._sender, number=next(self._numbers))
 
     def send(self, data: bytes) -> None:
-        """It waits in the socket until the agent is there."""
+        """Send without blocking. The message waits in the socket until the agent is reachable."""
         self.socket.send(data, zmq.DONTWAIT)
 
     def receive(self) -> Reply:
-        """The reply that has come. A refusal raises `InputError`."""
+        """Return the reply that has arrived. Raises `InputError` if the agent refused the message."""
         try:
             reply: Reply = msgspec.msgpack.decode(self.socket.recv(zmq.DONTWAIT), type=Reply)
             refusal = None if reply.pop("ok") else InputError(reply["message"], reply["code"])
@@ -58,11 +62,12 @@ class Connection:
         return reply
 
     def reset(self) -> None:
-        """Give up on a reply. Coming late, it must not pass for that of the next message."""
+        """Give up on a reply. The socket is replaced, so that a late reply cannot pass for the next one."""
         self.socket.close()
         self.socket = self._connect()
 
     def silence(self, seconds: float) -> NoAnswerError:
+        """Make the error to raise when no reply has come in this many seconds."""
         return NoAnswerError(
             f"no answer from {self.endpoint} in {seconds:g} s: is the agent running, with these keys?"
         )

@@ -1,4 +1,4 @@
-"""Checking addresses before a socket uses them."""
+"""Checks ZeroMQ endpoints and HOST:PORT addresses before a socket uses them."""
 
 import ipaddress
 import os
@@ -29,7 +29,7 @@ def check(endpoint: str) -> str:
 
 
 def host_and_port(flag: str, address: str) -> tuple[str, int]:
-    """From HOST:PORT, where a bare port means loopback."""
+    """Parse HOST:PORT. A port with no host means the loopback address."""
     host, _, port = address.strip().rpartition(":")
     if not (port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 2**16) or "/" in host:
         raise InputError(f"{flag} must be PORT or HOST:PORT")

@@ -1,4 +1,4 @@
-"""CURVE key files, in ZeroMQ's certificate format."""
+"""Reads and writes the CURVE keys that secure an agent's socket, in ZeroMQ's certificate format."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,7 +15,7 @@ _KEY_LENGTH = 40
 
 
 def generate(name: PathLike) -> tuple[Path, Path]:
-    """Write NAME.key to hand out and NAME.key_secret to keep."""
+    """Write a new key pair: NAME.key is to be handed out, and NAME.key_secret is to be kept private."""
     paths = Path(f"{name}.key"), Path(f"{name}.key_secret")
     for path in paths:
         if path.exists():

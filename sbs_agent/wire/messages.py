@@ -1,4 +1,8 @@
-"""The messages that an agent takes. Those about the cell are the controller's own observations."""
+"""The messages that an agent accepts, which `codec` converts to and from bytes.
+
+Messages about the cell are the controller's own observation types. Those that manage the agent are defined
+here.
+"""
 
 from typing import Annotated
 
@@ -11,7 +15,10 @@ DEFAULT_ENDPOINT = "tcp://127.0.0.1:5570"
 
 
 class Envelope(Struct, frozen=True):
-    """The keys of every message. One that repeats its sender's `number` is answered but not applied."""
+    """The keys that every message shares.
+
+    A message that repeats its sender's `number` gets a reply, but is not applied again.
+    """
 
     v: int
     type: str
@@ -21,21 +28,27 @@ class Envelope(Struct, frozen=True):
 
 
 class Swap(Struct, frozen=True):
+    """Asks the agent to change to these tables."""
+
     tables: bytes
 
 
 class Check(Struct, frozen=True):
-    """A swap that is verified and not made."""
+    """Asks the agent to verify these tables as it would for a swap, without changing to them."""
 
     tables: bytes
 
 
 class Rollback(Struct, frozen=True):
-    """With `away_from`, only an agent on the tables of that digest goes back."""
+    """Asks the agent to go back to its previous tables.
+
+    With `away_from`, it goes back only if its current tables have that digest.
+    """
 
     away_from: str | None = None
 
 
+# Asks the agent to describe its current state.
 class Status(Struct, frozen=True):
     pass
 

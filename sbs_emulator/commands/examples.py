@@ -1,4 +1,4 @@
-"""The made-up log and site list of the manual, for those who have no checkout."""
+"""`sbs-emulate examples`: write the manual's made-up log and site list, for users who have no checkout."""
 
 import gzip
 from datetime import UTC, datetime, timedelta

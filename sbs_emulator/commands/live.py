@@ -1,4 +1,4 @@
-"""`sbs-emulate live`: play the base stations beside agents that are already running."""
+"""`sbs-emulate live`: emulate the base stations for agents that are already running."""
 
 import heapq
 import queue
@@ -46,10 +46,11 @@ from sbs_emulator.scoring import Scorer, play, total
 from sbs_emulator.workload.demand import parse_demand
 from sbs_emulator.workload.seating import Seating
 
-DEMAND_SPEED = 100.0  # Its day then takes a quarter of an hour, with a decision about every second.
+# The demand model's day then takes a quarter of an hour, with about a decision a second.
+DEMAND_SPEED = 100.0
 SHOW_SECONDS = 2.0
 WAITING_BLOCKS = 16
-SHOWN = 2  # The contents that a printed decision names.
+SHOWN = 2  # How many contents a printed decision names.
 
 
 def live(
@@ -88,7 +89,7 @@ def live(
 ) -> None:
     """Play the base stations beside running agents.
 
-    The cells keep misses and overwrite if the agents say so.
+    The cells follow the agents' --keeps-misses and --overwrites settings.
     """
     (amount, share), cells = parse_capacity(capacity), chosen_layout(layout, radius)
     if trace and demand is not None:
@@ -161,7 +162,7 @@ def _show_decision(every: int, write: Callable[[str], None], decision: Decision)
 
 
 class _Pacer:
-    """After each tick, it shows the saving now and then, and waits for the interval's time to pass."""
+    """Called after each tick. It prints the saving now and then, and sleeps until the next tick is due."""
 
     def __init__(self, scorer: Scorer, seconds: float) -> None:
         self._timeline = scorer.timeline
@@ -217,7 +218,10 @@ def _read(added: Iterator[list[Record]], waiting: "queue.Queue[list[Record] | Ex
 
 
 def _endpoints(path: Path | None, connect: list[str] | None, layout: Layout) -> dict[str, str]:
-    """In the order of the layout's cells: by name, or else as the fleet file or the flags list them."""
+    """Return the agents' endpoints in the order of the layout's cells.
+
+    They are matched by name if the names agree. Otherwise they keep the order of the fleet file or the flags.
+    """
     if path and connect:
         raise InputError("give --fleet or --connect, not both")
     if not path:
@@ -240,7 +244,7 @@ def _endpoints(path: Path | None, connect: list[str] | None, layout: Layout) -> 
 
 
 def _common_status(agents: Agents, deciders: RemoteDeciders) -> Reply:
-    """One agent's status, provided that all which answer run their cells alike."""
+    """Return one agent's status, after checking that all which reply run their cells the same way."""
     answers = agents.ask_all(Status())
     silent = failures(answers)
     statuses = list(replies(answers).values())

@@ -1,4 +1,4 @@
-"""Reading logs on a command's behalf, and saying what was understood."""
+"""Shows progress while a command reads logs, and then tells the user how the logs were understood."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -13,7 +13,10 @@ _LINES_A_STEP = 2**14
 
 
 class WatchedLogs:
-    """Logs that show progress while `progress` is set. The count of lines is not known in the first pass."""
+    """Logs that report progress while `progress` is set.
+
+    They report no total, because the number of lines is not known during the first pass.
+    """
 
     def __init__(self, logs: Logs) -> None:
         self.logs = logs
@@ -30,7 +33,10 @@ class WatchedLogs:
 
 
 def understood(source: object, scenario: Scenario) -> tuple[list[str], list[str]]:
-    """Lines on the logs and how they are used, and warnings. Call it after a whole pass."""
+    """Return lines that describe the logs and how they are used, and a list of warnings.
+
+    Call it only after the logs have been read to the end.
+    """
     logs = source.logs if isinstance(source, WatchedLogs) else source
     survey = scenario.survey
     if not isinstance(logs, Logs):

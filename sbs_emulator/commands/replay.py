@@ -182,6 +182,7 @@ def name_of(paths: Sequence[Path]) -> str:
 
 
 def surveyed(source: Source, **rules: Any) -> Scenario:
+    """Build a scenario, and show progress while it makes its first pass over the requests."""
     with console.progress_bar("Reading the requests", pulsing=True) as progress:
         if isinstance(source, WatchedLogs):
             source.progress = progress
@@ -198,7 +199,7 @@ def with_disk(scenario: Scenario, amount: float | None, share: float = 0.0) -> S
 
 
 def score_all(runs: Sequence[Run], jobs: int, scheduler: str | None) -> list[tuple[Score, list[str]]]:
-    """The same scores, wherever they are worked out."""
+    """Score the runs here, in a process pool or on a cluster. The scores are the same in each case."""
     if jobs > 1 or scheduler is not None:
         with console.progress_bar("Runs") as progress:
             return ordered_map(score_run, runs, jobs=jobs, scheduler=scheduler, progress=progress)
@@ -210,7 +211,7 @@ def score_all(runs: Sequence[Run], jobs: int, scheduler: str | None) -> list[tup
 
 
 def score_run(run: Run, progress: Progress | None = None) -> tuple[Score, list[str]]:
-    """The score, and what our controllers came to doubt about their tables."""
+    """Return the run's score, and any warnings from our controllers that their tables do not fit."""
     scenario, name, tables = run
     policy = controlled(scenario, tables) if name == "mfg" else policy_named(name)(scenario)
     score = scoring.replay(scenario, policy, progress)
@@ -235,7 +236,7 @@ def _show(results: list[Results], as_json: bool) -> None:
 
 
 def _write_pages(results: list[Results], folder: Path) -> Path:
-    """One page, or a numbered folder with one for each run."""
+    """Write the report of a single run into `folder`, or give each of several a numbered subfolder."""
     if len(results) == 1:
         return write_page(folder, f"Replay of {results[0].source}", results[0])
     for number, each in enumerate(results, 1):

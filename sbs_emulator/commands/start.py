@@ -1,4 +1,4 @@
-"""`sbs-emulate start`: a whole fleet file's agents or cells, on this machine."""
+"""`sbs-emulate start`: run all the agents or cells of a fleet file on this machine."""
 
 import signal
 import time
@@ -52,7 +52,7 @@ def start(
     if prefetch_only and (overwrites or origin):
         raise InputError("a cell that overwrites keeps its misses, so it cannot be prefetch-only")
     console.exit_on(signal.SIGHUP)
-    with suppress(SystemExit), Processes() as processes:  # A signal is how it ends.
+    with suppress(SystemExit), Processes() as processes:  # A signal is the normal way to stop.
         for site in known.sites:
             folder = state / f"cell-{quote(site.name, safe='')}"
             if origin and capacity:

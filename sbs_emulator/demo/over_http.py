@@ -1,4 +1,7 @@
-"""The demo's last act: the same cells as HTTP caches, counted at the origin."""
+"""The last part of the demo, which runs the same layout as real HTTP caches.
+
+The traffic that the caches save is measured at the origin.
+"""
 
 import asyncio
 from dataclasses import dataclass
@@ -21,6 +24,8 @@ SECONDS, INTERVALS = 18.0, 72
 
 @dataclass(frozen=True)
 class OverHttp:
+    """The result of the HTTP run, with what LRU would have saved on the same requests and disks."""
+
     cells: int
     capacity: float
     played: Played

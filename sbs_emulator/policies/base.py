@@ -1,4 +1,7 @@
-"""The interface of a caching policy. Policies act; `replay` alone scores them."""
+"""The interface that our controller and every rival implement in the emulator.
+
+A policy only acts on its caches. The `scoring` module scores it, so no policy scores itself.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -14,30 +17,30 @@ class Policy(ABC):
 
     @abstractmethod
     def held(self, content: ContentId, cells: Cells) -> Sequence[float]:
-        """The fraction that each cell would send to a user in range of `cells`. It changes nothing."""
+        """Return the fraction that each cell would send to a user in range of `cells`, changing nothing."""
 
     @abstractmethod
     def on_request(self, content: ContentId, size: float, cells: Cells, served: float) -> None:
-        """The cells served this fraction of a request, and the rest crossed the backhaul."""
+        """Handle a request. The cells served the fraction `served`, and the rest crossed the backhaul."""
 
     def on_interval(self, interval: Interval) -> float:
-        """An interval begins. Return the bytes prefetched for it."""
+        """Begin an interval, and return the bytes prefetched for it."""
         return 0.0
 
     def on_exchange(self) -> float:
-        """The cells may now exchange their counts, if the scenario shares them.
+        """Let the cells exchange their counts, and return the bytes that this took.
 
-        Return the bytes that it took.
+        It is called only if the scenario shares counts.
         """
         return 0.0
 
 
 class StripedPolicy(Policy):
-    """A policy that says which stripes it holds. With no code, only different stripes add up."""
+    """A policy that says which stripes it holds. Without an erasure code, only different stripes add up."""
 
     @abstractmethod
     def stripes(self, content: ContentId, cells: Cells) -> Sequence[tuple[Cut, Sequence[int]]]:
-        """Each chunk of the content, with the stripes of it that each cell holds. It changes nothing."""
+        """Return each chunk of the content with the stripes of it that each cell holds, changing nothing."""
 
     def held(self, content: ContentId, cells: Cells) -> Sequence[float]:
         chunks = self.stripes(content, cells)

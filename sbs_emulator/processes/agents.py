@@ -1,4 +1,4 @@
-"""Real agent processes, one for each cell."""
+"""Starts a real agent process for each cell, so that the emulator can drive controllers over ZeroMQ."""
 
 import tempfile
 from collections.abc import Iterator, Sequence

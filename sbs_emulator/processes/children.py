@@ -1,4 +1,4 @@
-"""Child processes that never outlive their parent's block."""
+"""Starts child processes, such as agents and cells, and stops them all when the `with` block ends."""
 
 import signal
 import subprocess
@@ -13,7 +13,10 @@ STOP_SECONDS = 10
 
 
 class Processes:
-    """Runs this project's modules under names. All write to one log, by default our standard error."""
+    """Runs this project's modules as named child processes.
+
+    They all write to the file `log`, or by default to our own standard output and standard error.
+    """
 
     def __init__(self, log: Path | None = None) -> None:
         self._log = log
@@ -29,7 +32,7 @@ class Processes:
                 process.terminate()
             for process in self.running.values():
                 process.wait(STOP_SECONDS)
-        finally:  # One hung, or Ctrl-C was pressed again.
+        finally:  # Kill what is left, in case a process hung or Ctrl-C was pressed again.
             for name in self.running:
                 self.kill(name)
 
@@ -51,12 +54,17 @@ class Processes:
         self.running[name].wait()
 
     def last_words(self) -> str:
+        """Return the end of the log, for an error message."""
         return self._log.read_bytes()[-500:].decode(errors="replace") if self._log else ""
 
 
 @contextmanager
 def _signals_deferred() -> Iterator[None]:
-    """An exception from a signal in the middle of Popen would lose the child. A mask would be inherited."""
+    """Delay SIGINT, SIGTERM and SIGHUP until the block ends.
+
+    If a signal raised an exception in the middle of `Popen`, we would lose track of the child. A signal mask
+    would not do, because the child would inherit it.
+    """
     caught: list[int] = []
     on_main_thread = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if on_main_thread else ()

@@ -1,4 +1,4 @@
-"""The report of `replay`."""
+"""Builds the text and plots of the report that `sbs-emulate replay` writes."""
 
 import math
 from functools import partial
@@ -24,7 +24,8 @@ The first fifth of the requests warms the caches and is not scored."""
 _POLICY = """How fast a cell prefetches a content, by the content's popularity and the part of it that the
 cell lacks. Each panel is one of the solved games."""
 _TIME_UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60))
-_LOWEST_SHOWN = -25  # Percent. Filling empty disks can cost many times a step's demand.
+# In percent. The axis stops here, as filling empty disks can cost many times a step's demand.
+_LOWEST_SHOWN = -25
 
 
 def write_page(folder: Path, title: str, results: Results) -> Path:

@@ -1,4 +1,4 @@
-"""One self-contained HTML page, and the same results as JSON."""
+"""Writes a command's report as one self-contained HTML page, with the same results as JSON beside it."""
 
 import base64
 import io
@@ -27,12 +27,15 @@ PLOT_STYLE = {
     "legend.frameon": False,
     "savefig.dpi": 160,
 }
-_LONGEST_FIGURE = 28  # A column with a longer cell holds words, and is set flush left.
+_LONGEST_FIGURE = 28  # A column with an entry longer than this holds words, so it is aligned left.
 
 
 @dataclass(frozen=True)
 class Section:
-    """Plain text, with a blank line between paragraphs. The first row of `table` is its heading."""
+    """One section of a report: text, and optionally a table and a figure.
+
+    `text` is plain, with a blank line between paragraphs. The first row of `table` is its heading.
+    """
 
     title: str
     text: str = ""
@@ -67,7 +70,10 @@ def write_files(folder: Path, template: str, data: dict[str, Any], **values: Any
 
 
 def announce(write: Callable[[Path], Path], chosen: Path | None, default: Path) -> None:
-    """A default folder that cannot be written costs only a warning."""
+    """Write a report into the `chosen` folder, or else the `default` one, and say where it is.
+
+    Failing to write is an error in a chosen folder, but only a warning in the default one.
+    """
     sys.stdout.flush()
     try:
         console.say(f"Report: {write(chosen or default)}")
@@ -96,7 +102,8 @@ def _picture(draw: "Callable[[], Figure]") -> dict[str, Any]:
     with matplotlib.rc_context(PLOT_STYLE), catch_warnings():
         filterwarnings("ignore", "Glyph .* missing")
         figure = draw()
-        for axes in figure.axes:  # Logarithmic ticks are labelled in mathtext, by matplotlib itself.
+        # Matplotlib labels logarithmic ticks in mathtext, which PLOT_STYLE turns off.
+        for axes in figure.axes:
             for axis in (axes.xaxis, axes.yaxis):
                 if axis.get_scale() != "linear":
                     axis.set_major_formatter("{x:g}")

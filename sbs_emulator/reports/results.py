@@ -1,4 +1,4 @@
-"""What a run found, in words, as a table and as JSON."""
+"""Presents the scores of a run in words, as a table and as JSON, for both the terminal and the report."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,11 @@ _SHARES = {
 
 @dataclass(frozen=True)
 class Results:
-    """`tables` are those that `mfg` ended on, and `warnings` its doubts about them."""
+    """Each policy's score on one scenario.
+
+    `tables` are the ones that `mfg` ended on, and `warnings` say where they did not fit what the controllers
+    saw.
+    """
 
     source: str
     scenario: Scenario
@@ -49,7 +53,10 @@ class Results:
         return rows
 
     def series(self, name: str) -> list[tuple[float, Tally]]:
-        """The timeline in at most MAX_POINTS steps, each with its middle as an offset from the start."""
+        """Return a policy's timeline in at most MAX_POINTS steps.
+
+        Each step comes with the time of its middle, measured from the start of the run.
+        """
         timeline = self.scores[name].timeline
         intervals = self.scenario.intervals
         points = min(MAX_POINTS, intervals)

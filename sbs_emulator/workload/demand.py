@@ -1,4 +1,7 @@
-"""The paper's demand: a Chinese restaurant process sets each period's means, and popularity wanders.
+"""Generates made-up requests for the emulator, by default from the paper's model of demand.
+
+In that model a Chinese restaurant process sets each content's mean popularity for each period, and the
+popularity wanders around that mean.
 
 A content requested n times out of N before this period has the mean (n - nu) / (N + theta). The rest,
 (theta + nu K) / (N + theta) for K such contents, goes to newcomers, which share it by the same process.
@@ -28,20 +31,24 @@ from sbs_emulator.workload.probes import Probes, nearest_cells
 
 
 class Restaurant:
-    """Chooses tables in constant time: a table's weight n - nu is 1 - nu, plus 1 for each who joined it."""
+    """A Chinese restaurant process, in which a table is a content and a customer is a request.
+
+    A table with n customers has weight n - nu. That is 1 - nu for the table itself, plus 1 for each customer
+    who joined it after the first. Drawing from those two parts chooses a table in constant time.
+    """
 
     def __init__(self, theta: float, nu: float) -> None:
         self._theta = theta
         self._nu = nu
         self.tables = self.old_tables = self._old_joiners = 0
         self._joiners: list[int] = []
-        self._new_joiners: list[int] = []  # At tables opened in this period.
+        self._new_joiners: list[int] = []  # The joiners of tables that were opened in this period.
 
     def start_period(self) -> None:
         self.old_tables, self._old_joiners, self._new_joiners = self.tables, len(self._joiners), []
 
     def choose(self, rng: random.Random) -> int:
-        """A table, or the number of tables for an empty one."""
+        """Draw a table. A result equal to `self.tables` means a new one."""
         old = self.old_tables
         table = self._draw(rng, self._joiners, self._old_joiners, range(old), self._theta)
         if table < old:
@@ -92,7 +99,7 @@ class Swings:
         return _reflected(swing)
 
     def expected(self, content: int, time: float) -> float:
-        """The factor that the content's last sample predicts. It draws nothing."""
+        """Return the factor that the content's last sample predicts, without drawing a random number."""
         memory, swing = self._recall(content, time)
         return _reflected(memory * swing)
 
@@ -107,10 +114,11 @@ def _reflected(swing: float) -> float:
 
 
 class Demand(Checked, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """A seeded model of demand. `period` is in seconds; `reversion` and `volatility` count in periods.
+    """The settings of a seeded model of demand.
 
-    `sharing` of the requests follow one taste common to all cells, and the rest their nearest cell's own.
-    A `kind` other than the paper's uses only `requests`, `periods`, `period` and `seed`.
+    `period` is in seconds, and `reversion` and `volatility` measure time in periods. The share `sharing` of
+    the requests follows a taste common to all cells, and the rest follow the taste of their nearest cell. A
+    `kind` other than "paper" uses only `requests`, `periods`, `period` and `seed`.
     """
 
     requests: Annotated[int, Meta(ge=1, le=10**7)] = 60_000
@@ -125,12 +133,12 @@ class Demand(Checked, frozen=True, kw_only=True, forbid_unknown_fields=True):
     kind: Literal["paper", "news", "videos", "tastes"] = "paper"
 
     def on(self, layout: Layout) -> "Stream":
-        """The requests at this layout's spots. Every pass over them gives the same."""
+        """Return the requests at this layout's spots. Every pass over them gives the same requests."""
         return Stream(self, layout)
 
 
 def parse_demand(text: str | None) -> Demand:
-    """From `sharing=0.5,seed=1`."""
+    """Parse the value of `--demand`, such as `sharing=0.5,seed=1`."""
     pairs = (setting.partition("=") for setting in text.split(",")) if text else ()
     try:
         return msgspec.convert({key.strip(): value.strip() for key, _, value in pairs}, Demand, strict=False)
@@ -155,7 +163,10 @@ class Stream:
         return map(Request, (times * demand.period).tolist(), contents.tolist(), spots.tolist(), repeat(None))
 
     def probes(self, error: float, fitting: float) -> Probes:
-        """Probes of these very requests, for cells in range that can hold `fitting` contents together."""
+        """Return probes of the true popularity behind this stream.
+
+        `fitting` is the number of contents that the cells in a user's range can hold together.
+        """
         demand = self._demand
         truth = _PaperProcess(demand, self._layout).truth if demand.kind == "paper" else self._events().truth
         return Probes(lambda seconds: truth(seconds / demand.period), error, fitting, demand.seed)
@@ -180,7 +191,7 @@ class _PaperProcess:
         self._time = self._gap()
 
     def requests(self, until: float) -> Iterator[Request]:
-        """Go on from where the last call stopped."""
+        """Yield the requests before the time `until`, going on from where the last call stopped."""
         demand = self._demand
         spots = self._layout.spots
         rng = self._rng

@@ -1,4 +1,7 @@
-"""Seeded demands of kinds that the paper's model lacks. Their times are in periods."""
+"""Kinds of made-up demand that the paper's model lacks: news, videos and local tastes.
+
+The `kind` of a `Demand` selects one. Each is seeded, and measures time in periods.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -12,7 +15,7 @@ from sbs_emulator.workload.probes import Truth, nearest_cells
 
 
 class Events(NamedTuple):
-    """The requests side by side, and the popularity from which they were drawn."""
+    """The requests as parallel arrays, and the true popularity from which they were drawn."""
 
     times: Floats
     contents: Indices
@@ -26,7 +29,7 @@ def news(rng: np.random.Generator, requests: int, periods: int, layout: Layout) 
 
 
 def videos(rng: np.random.Generator, requests: int, periods: int, layout: Layout) -> Events:
-    """Two in three are watched once. The rest draw their viewers over anything up to the whole run."""
+    """Videos, of which two in three are watched once. The rest draw viewers for up to the whole run."""
     return _shot_noise(rng, requests, periods, layout, tail=1.15, least=0.12, lives=(0.2, periods))
 
 
@@ -57,8 +60,11 @@ def _shot_noise(
     least: float,
     lives: tuple[float, float],
 ) -> Events:
-    """Each content has a Pareto audience and a life between these bounds, and time wraps round."""
-    most = requests / 50  # No one content is the whole run.
+    """Give each content a Pareto-distributed audience, and a lifetime within the bounds `lives`.
+
+    Requests that would fall after the end of the run wrap round to its start.
+    """
+    most = requests / 50  # No single content may dominate the run.
     expected = np.minimum(least * (1 + rng.pareto(tail, 10 * requests)), most)
     audiences = rng.poisson(expected)
     audiences = audiences[: audiences.cumsum().searchsorted(requests) + 1]

@@ -1,8 +1,8 @@
-"""Which bytes of its content a request moved, and the pieces that this cuts contents into.
+"""Works out which bytes of a content each request read, and cuts contents into pieces to match.
 
 A content that is only ever read whole is one piece. Any other is cut wherever a request starts or ends, so
-that a cache holds, and serves, only bytes that have crossed the backhaul. Each piece is a content to the
-policies.
+that a cache holds and serves only bytes that have crossed the backhaul. The policies see each piece as a
+content of its own.
 """
 
 import math
@@ -14,18 +14,20 @@ from sbs_agent.ids import ContentId
 from sbs_cell.placement.stripes import CHUNK_BYTES
 from sbs_cell.recent import Recent
 
-# Past so many pieces, of under so many bytes each, a content is cut evenly. A miss fetches whole pieces.
+# A content is cut evenly instead if it would have more than FEW_PIECES pieces, and they would average under
+# LEAST_PIECE bytes. A miss fetches whole pieces.
 FEW_PIECES, LEAST_PIECE = 8, 2**17
-MOST_READERS = 100_000  # Pairs of client and content whose place is remembered.
+MOST_READERS = 100_000  # How many pairs of client and content have their read position remembered.
 
-# Each one's id and size, and the bytes of it that were read.
+# For each piece: its id, its size, and how many of its bytes were read.
 Pieces = Sequence[tuple[ContentId, float, float]]
 
 
 class Positions:
-    """Where each request starts, in one pass.
+    """Finds the byte at which each request starts, during one pass over a log.
 
-    With no range in the log, a client reads on from its last 206.
+    If the log gives no range for a 206 response, the client is assumed to read on from the end of its last
+    206 for that content.
     """
 
     def __init__(self) -> None:
@@ -48,7 +50,10 @@ class Positions:
 
 
 class Cuts:
-    """Learns in one pass where contents must be cut. With `sliced`, large ones are also cut into chunks."""
+    """Learns where contents must be cut. With `sliced`, large contents are also cut into chunks.
+
+    Call `note` for each request of one pass, and then `settle`. After that, `pieces` can be used.
+    """
 
     def __init__(self, sliced: bool) -> None:
         self._most_whole = CHUNK_BYTES if sliced else math.inf

@@ -1,4 +1,4 @@
-"""Probes of popularity: what made-up demand really is at each cell, measured with an error."""
+"""Emulates probes of popularity: the true shares of made-up demand at each cell, with measurement error."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,11 @@ Truth = Callable[[float], tuple[Indices, Floats]]
 
 
 class Probes:
-    """Each share is multiplied by 1 + `error` * z, with a new standard normal z for each cell and tick."""
+    """Makes each cell's probe from the true shares.
+
+    Each share is multiplied by 1 + `error` * z, where z is a standard normal drawn afresh for each content,
+    cell and tick.
+    """
 
     def __init__(self, truth: Truth, error: float, fitting: float, seed: int) -> None:
         self._truth = truth
@@ -37,7 +41,7 @@ class Probes:
 
 
 def nearest_cells(layout: Layout) -> Floats:
-    """Over (cell, other): the share of the cell's users to whom the other is the nearest cell."""
+    """Return a matrix over (cell, other): the share of the cell's users whose nearest cell is `other`."""
     counts = np.zeros((layout.cells, layout.cells))
     for spot in layout.spots:
         counts[list(spot), spot[0]] += 1

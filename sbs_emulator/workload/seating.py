@@ -1,4 +1,4 @@
-"""Placing each request among the cells."""
+"""Assigns each request to a spot in the layout, which decides the cells that can serve it."""
 
 import warnings
 import zlib
@@ -10,7 +10,11 @@ from sbs_agent import InputError
 
 
 class Seating:
-    """`named` are the cells that the log itself names. With no layout, they are taken not to overlap."""
+    """Maps a request's client, and its cell if the log names one, to the cells in range.
+
+    `named` holds the cell names that appear in the log. If there is no layout (only the default single cell),
+    those cells are assumed not to overlap.
+    """
 
     def __init__(self, layout: Layout, named: Collection[str] = ()) -> None:
         self.names = cell_names(layout)
@@ -42,9 +46,9 @@ class Seating:
             self._spots[name] = around[cell] or [(cell,)]
 
     def cells_of(self, client: int | str | None, row: int, cell: str | None = None) -> Cells:
-        """The cells in range.
+        """Return the cells in range of a request.
 
-        A client keeps to one spot, and the request's row stands in for a missing client.
+        A client always stays at the same spot. If the request has no client, its row number picks the spot.
         """
         if isinstance(client, str):
             client = zlib.crc32(client.encode(errors="replace"))

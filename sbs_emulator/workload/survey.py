@@ -1,4 +1,4 @@
-"""What one pass over a source of requests shows."""
+"""The first pass over a source of requests, which gathers what a scenario must know before a replay."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -13,13 +13,17 @@ Source = Iterable[Request] | Iterable[Record]
 
 
 def records(source: Source) -> Iterator[Record]:
-    """A plain request moved its own size."""
+    """Yield each request as a `Record`. A plain `Request` is taken to have transferred its whole size."""
     for each in source:
         yield each if isinstance(each, Record) else Record(*each, each.size, False, None, None)
 
 
 class Survey:
-    """`bytes` is what all the requests moved. One that does not say counts as its whole content, or as 1."""
+    """The counts, sizes, times and cell names found in one pass over the requests.
+
+    `bytes` is the total that the requests transferred. A request that does not give its bytes counts as its
+    whole content, or as 1 if that size is unknown too.
+    """
 
     def __init__(self, source: Source, cut: bool, sliced: bool) -> None:
         if iter(source) is source:

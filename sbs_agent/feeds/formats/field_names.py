@@ -1,4 +1,7 @@
-"""Which column or key holds what: by the names that logs give them, and failing that by their values."""
+"""Works out which column or key of a log holds each role, such as the time, the content or the client.
+
+It first tries the names that common logs use. If no name fits, it looks at a sample of the values.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -61,12 +64,13 @@ _LOOKS_LIKE = {
     "size": re.compile("bytes|size|len(gth)?$|octets").search,
     "client": re.compile("client|remote|ip$|addr|user(?!agent)|viewer|subscriber|visitor|device").search,
 }
-# A nested key is also known by its last parts, unless those before them show that it is about something else.
+# A nested key such as `http.status` also matches by its last parts. It does not if the part before them shows
+# that it describes something else, as in `upstream.status`.
 _is_about_others = re.compile("upstream|origin|backend|refer|tls|agent|server|file|geo|kube|resource").search
 _METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE", "PURGE"}
 _is_address = re.compile(r"\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*").fullmatch
 _is_target = re.compile(r"(GET |HEAD |POST )?(/|https?://)").match
-_MOST_HOSTS = 20  # More in the first lines are users' machines.
+_MOST_HOSTS = 20  # With more distinct values than this in the sample, a `host` column holds clients.
 match_status = re.compile(r"(?:[A-Z_]+/)?(-1|0|\d{3})(?:\.0| [A-Za-z ]+)?").fullmatch
 
 Rows = Sequence[Sequence[str]]
@@ -81,7 +85,7 @@ def is_common_name(name: str) -> bool:
 
 
 def unit(role: str, name: str) -> float:
-    """What the end of a name says: parts of a second, or bytes."""
+    """Return what a name's suffix says: units per second for a time, or bytes per unit for a size."""
     tables = [_SPELLINGS[role]] if role == "time" else [_SPELLINGS["size"], _SPELLINGS["sent"]]
     return next((table[last] for last in _spellings(name, role) for table in tables if last in table), 1)
 
@@ -91,7 +95,7 @@ def column_number(choice: str | None) -> int | None:
 
 
 def locate(names: Sequence[str], columns: Columns, rows: Rows = ()) -> dict[str, int]:
-    """The position of each role that is there. `rows` are a sample, each as wide as `names`."""
+    """Return the position of each role that is found. `rows` are a sample, each as wide as `names`."""
     chosen = {role: choice for role, choice in asdict(columns).items() if choice is not None}
     found = {role: at for role, choice in chosen.items() if (at := _position(names, choice)) is not None}
     settled = {*chosen, *(b for a, b in (("client", "forwarded"), ("size", "sent")) if a in chosen)}
@@ -112,7 +116,10 @@ def locate(names: Sequence[str], columns: Columns, rows: Rows = ()) -> dict[str,
 
 
 def missing_role(found: dict[str, int], columns: Columns) -> str | None:
-    """What the caller asked for, or every request needs, and is not there."""
+    """Describe a missing column for an error message, or return None if none is missing.
+
+    The columns that the caller chose are required, and so is the content, which every request needs.
+    """
     for role, choice in asdict(columns).items():
         if role not in found and choice is not None:
             return f"{quoted(choice)} for the {role}"
@@ -120,7 +127,7 @@ def missing_role(found: dict[str, int], columns: Columns) -> str | None:
 
 
 def passed_over(names: Sequence[str], found: dict[str, int]) -> dict[str, list[str]]:
-    """By role, the unused names that look as if they held it."""
+    """For each role, return the unused names that look as if they might hold it."""
     unused = [name for at, name in enumerate(names) if at not in found.values()]
     alike = {
         role: [name for name in unused if looks(simplified(name))] for role, looks in _LOOKS_LIKE.items()
@@ -165,7 +172,7 @@ _RANKS = {role: {name: rank for rank, name in enumerate(names)} for role, names 
 
 
 def _suits(role: str, name: str, values: list[str]) -> bool:
-    """Plain names may hold something else, such as a method of "wifi" or a status of "HIT"."""
+    """Check the values too, since a generic name can mislead: a method of "wifi", or a status of "HIT"."""
     if role == "method" and simplified(name) in ("method", "verb"):
         return not values or any(
             value.upper() in _METHODS or (value.isupper() and len(value) > 6) for value in values
@@ -178,7 +185,7 @@ def _suits(role: str, name: str, values: list[str]) -> bool:
 def _by_values(
     found: dict[str, int], settled: set[str], names: Sequence[str], values: list[list[str]]
 ) -> None:
-    """Fill the roles that no name did, and put right those that a name alone gets wrong."""
+    """Use the values to fill the roles that no name matched, and to correct misleading matches."""
     simple = [simplified(name) for name in names]
 
     def first(fits: Callable[[str], object], named: Callable[[str], object] = bool) -> int | None:
@@ -195,7 +202,7 @@ def _by_values(
             found["status"] = at
     if "content" not in settled and ("content" not in found or simple[found["content"]] == "id"):
         ids = values[found["content"]] if "content" in found else []
-        if len(set(ids)) == len(ids):  # As an event's ids are.
+        if len(set(ids)) == len(ids):  # Ids that never repeat may name events rather than contents.
             if (at := first(_is_target, lambda name: name and "refer" not in name)) is not None:
                 found["content"] = at
             elif ids and {"method", "status"} & found.keys():

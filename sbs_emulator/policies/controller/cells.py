@@ -1,4 +1,7 @@
-"""Cells that hold coded fractions of contents, and carry out a controller's decisions."""
+"""The emulated cell of the `mfg` policy, which holds coded fractions of contents.
+
+It reports to a controller in ticks, and carries out the decisions that come back.
+"""
 
 import math
 from collections.abc import Iterable
@@ -12,13 +15,13 @@ from sbs_agent.ids import ContentId
 from sbs_cell.placement.eviction import EvictionQueue
 from sbs_emulator.scenario import Interval, Rules
 
-_DUST = 1e-9  # What is left of a fraction after rounding errors.
+_DUST = 1e-9  # A fraction this small is only rounding error, and counts as nothing.
 
 
 def tick_for(
     interval: Interval, storage: Storage, requests: Requests | None, rate: float | None, scale: float = 1.0
 ) -> Tick:
-    """The tick of a cell that counts `scale` bytes for each of the emulator's."""
+    """Build a cell's tick. The cell counts `scale` bytes for each byte that the emulator counts."""
     return Tick(
         seq=interval.number,
         time=interval.time,
@@ -37,9 +40,10 @@ def _unchanged(capacity: float) -> Storage:
 
 
 class CodedCell:
-    """A disk of fractions, and what was heard and stored since the last tick.
+    """A disk that holds fractions of contents, and records the requests and changes since the last tick.
 
-    If the rules say that it overwrites, discards and fresh misses stay until their space is needed.
+    If the rules set `overwrites`, discarded contents and newly admitted misses wait in an eviction queue.
+    They stay on the disk until their space is needed.
     """
 
     def __init__(self, rules: Rules) -> None:
@@ -57,6 +61,7 @@ class CodedCell:
         self._has_reported = self._is_quiet = False
 
     def hear(self, content: ContentId, missed: float) -> None:
+        """Count a request, of which the fraction `missed` crossed the backhaul."""
         self._heard[content] = self._heard.get(content, 0) + 1
         self._missed[content] = self._missed.get(content, 0.0) + missed
         if self._rules.overwrites:
@@ -65,12 +70,13 @@ class CodedCell:
             self._window.touch(content)
 
     def keep(self, content: ContentId, fraction: float, size: float) -> None:
-        """Store this much of a miss, as far as there is room."""
+        """Admit this fraction of a missed content, or as much of it as there is room for."""
         self._evict(fraction * size)
         if (kept := self._store(content, fraction, size)) and self._rules.overwrites:
             self._window.admit(content, kept)
 
     def report(self, interval: Interval, rate: float | None) -> Tick:
+        """Return the tick for this interval, and start recording afresh."""
         heard = self._heard
         changed = self._changed
         rules = self._rules
@@ -92,7 +98,7 @@ class CodedCell:
         return tick_for(interval, storage, requests, rate)
 
     def obey(self, decision: Decision, interval: Interval) -> float:
-        """Return the bytes prefetched."""
+        """Carry out a decision, and return the bytes prefetched."""
         last = self._decision
         self._decision = decision
         if self._is_quiet and last and not decision.prefetch.ids and self._changes_nothing(last, decision):
@@ -111,10 +117,10 @@ class CodedCell:
         return fetched + self._fetch_guesses(guesses, budget - fetched)
 
     def _fetch_guesses(self, guesses: dict[ContentId, float], budget: float) -> float:
-        """Prefetch contents that the controller knows only from its tables, and return the bytes.
+        """Prefetch contents that the controller knows only from its tables, and return the bytes fetched.
 
-        It may have their sizes wrong, so they get what room and budget are left. One that the log lacks has
-        no size, and is taken to be gone from the origin.
+        The controller may have their sizes wrong, so they get only the room and budget that are left. A
+        content that is not in the log has no size, and is assumed to be gone from the origin.
         """
         fetched = 0.0
         for content, fraction in guesses.items():
@@ -140,7 +146,7 @@ class CodedCell:
             self._change(content, fraction)
 
     def _store(self, content: ContentId, fraction: float, size: float) -> float:
-        """Return the fraction that fitted."""
+        """Store as much of this fraction as fits, and return the fraction stored."""
         kept = min(fraction, (self._rules.capacity - self._used) / size) if size else fraction
         if kept <= _DUST:
             return 0.0
@@ -160,7 +166,7 @@ class CodedCell:
         return sum(fraction * self._rules.sizes[name] for name, fraction in zip(ids, fractions, strict=True))
 
     def _evict(self, needed: float) -> None:
-        """Evict from the front of the queue until so many bytes fit."""
+        """Evict from the front of the queue until `needed` bytes fit, or the queue is empty."""
         while self._window and (lacking := self._used + needed - self._rules.capacity) > 0:
             oldest, fraction = next(iter(self._window.items()))
             size = self._bytes([oldest], [1.0])

@@ -1,4 +1,4 @@
-"""Who decides for the emulated cells."""
+"""The interface through which emulated cells get their decisions, from controllers or from agents."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -9,18 +9,20 @@ from sbs_agent.wire.codec import encode_message
 
 
 class Deciders(Protocol):
+    """Makes the decisions for all the cells of a scenario."""
+
     def decide(self, ticks: Sequence[Tick]) -> Sequence[Decision | None]:
-        """For each cell's tick its decision, or None if it must go on without one."""
+        """Return a decision for each cell's tick, or None for a cell that must go on without one."""
 
     def exchange(self) -> float:
         """Let the cells share their counts, and return the bytes of the messages."""
 
     def warnings(self) -> list[list[str]]:
-        """For each cell that answers, its doubts about its tables."""
+        """For each cell whose controller can be reached, list the warnings that its tables do not fit."""
 
 
 class InTurn:
-    """Controllers in this process, or clients of agents, asked one after another."""
+    """Asks one decider after another. Each is a controller in this process, or the client of an agent."""
 
     def __init__(self, deciders: Sequence[Controller | Client]) -> None:
         self._deciders = deciders

@@ -1,4 +1,4 @@
-"""Our policy: one controller for each cell, in this process or behind a socket."""
+"""The `mfg` policy, which gives each emulated cell our controller, in this process or behind a socket."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -22,19 +22,27 @@ from sbs_emulator.scenario import Delivery, Interval, Rules
 
 
 def tables_for(layout: Layout, delivery: Delivery = Delivery.CODED) -> Tables:
-    """Where one cell serves alone, a neighbour's part is no help, and each cell plans as if it had none."""
+    """Solve `offload` tables for this layout's coverage.
+
+    If one cell must serve a request alone, what its neighbours hold is no help. The tables are then solved as
+    if cells had no neighbours.
+    """
     coverage = [1.0] if delivery is Delivery.ONE_CELL else layout.coverage
     return precompute.solve(precompute.parse_config({"objective": "offload", "coverage": coverage}))
 
 
 def controlled(rules: Rules, tables: Tables | None = None) -> "Controlled":
-    """Controllers in this process, on the cells that the delivery calls for."""
+    """Build the policy with controllers in this process, on striped or coded cells as the delivery needs."""
     kind = StripedMeanField if rules.delivery is Delivery.STRIPED else MeanField
     return kind.in_process(rules, tables)
 
 
 class Controlled(Policy):
-    """A cell with the layout's mean radio rate reports `nominal_rate`, which is that of the tables."""
+    """The base of the policies whose cells follow our controller's decisions.
+
+    Radio rates are scaled so that a cell with the layout's mean rate reports `nominal_rate`, the rate for
+    which the tables were solved.
+    """
 
     def __init__(self, rules: Rules, deciders: Deciders, nominal_rate: float) -> None:
         self._rules = rules
@@ -53,7 +61,7 @@ class Controlled(Policy):
         return self._deciders.exchange()
 
     def warnings(self) -> list[str]:
-        """What the controllers doubt about their tables, with each doubt said once."""
+        """Return the controllers' warnings that their tables do not fit, with similar ones merged."""
         cells = self._deciders.warnings()
         alike = defaultdict(list)
         for warning in chain.from_iterable(cells):
@@ -100,14 +108,15 @@ class MeanField(Controlled):
 
 
 class StripedMeanField(Controlled, StripedPolicy):
-    """Cells that hold stripes of chunks, by the placement code of `sbs-cell`."""
+    """Cells that hold stripes of chunks, and place them with the same code as `sbs-cell`."""
 
     def __init__(self, rules: Rules, deciders: Deciders, nominal_rate: float) -> None:
         super().__init__(rules, deciders, nominal_rate)
         self._scale = 1 if rules.real_sizes else CHUNK_BYTES  # A content of unit size is one full chunk.
         self._disks = [Disk(rules.capacity * self._scale, offset) for offset in plan_offsets(rules.layout)]
-        self._cuts: dict[ContentId, Cut] = {}  # Of the chunks.
-        # As in a real cell, whose tracker may know a content from the fleet but not its URL.
+        self._cuts: dict[ContentId, Cut] = {}  # How each chunk is cut into stripes.
+        # A cell can prefetch only chunks that were requested in its range. A real cell has the same limit:
+        # its tracker may know a content from the fleet, but not the content's URL.
         self._fetchable: list[dict[ContentId, Cut]] = [{} for _ in self._disks]
         self._chunks: dict[ContentId, list[ContentId]] = {}
 

@@ -1,4 +1,7 @@
-"""Running agents as the deciders of emulated cells. One that is down costs only its own cell's decisions."""
+"""Gets the emulated cells' decisions from running agents, for `sbs-emulate live`.
+
+If an agent is down, only its own cell goes without decisions.
+"""
 
 import secrets
 from collections.abc import Callable, Sequence
@@ -13,9 +16,10 @@ from sbs_agent.wire.messages import Status
 
 
 class RemoteDeciders:
-    """The agents' names are in the order of the cells.
+    """Sends each cell's tick to its agent. The agents' names must be in the order of the cells.
 
-    `say` is told when one goes or comes back, and `show` is given each decision of the first.
+    `say` is given a message when an agent goes down or comes back. `show` is given each decision of the first
+    agent.
     """
 
     def __init__(
@@ -25,7 +29,7 @@ class RemoteDeciders:
         self._agents = agents
         self._say = say
         self._run = secrets.token_hex(8)
-        # Reports are partial, so the whole is kept here for an agent that has missed some.
+        # A tick reports only changes, so we keep each cell's full storage for an agent that missed some.
         self._held: dict[str, dict[ContentId, float]] = {name: {} for name in agents.names}
         self._sizes: dict[ContentId, float | None] = {}
         self.down: set[str] = set()
@@ -72,7 +76,7 @@ class RemoteDeciders:
         self._say(f"{name} does not answer: its cell goes on with what it holds")
 
     def exchange(self) -> float:
-        """That is the hub's work."""
+        """Do nothing, because running agents exchange their counts through the hub."""
         return 0.0
 
     def warnings(self) -> list[list[str]]:
@@ -80,6 +84,7 @@ class RemoteDeciders:
         return [status.get("warnings", []) for status in replies(answers).values()]
 
     def _whole(self, name: str, tick: Tick) -> Tick:
+        """Return the tick with all that the cell holds in place of the latest changes."""
         held = self._held[name]
         storage = replace(
             tick.storage,

@@ -1,4 +1,7 @@
-"""Ways to run a one-cell cache where cells overlap. All fill on misses and prefetch nothing."""
+"""Rivals that run an ordinary cache, such as LRU, in each cell, and differ in how the cells cooperate.
+
+They all fill their caches on misses, and prefetch nothing.
+"""
 
 from collections.abc import Sequence
 
@@ -16,14 +19,14 @@ class _OnCaches(Policy):
     _caches: list[Cache]
 
     def on_exchange(self) -> float:
-        """Rivals are not charged for it."""
+        """Update the caches' shared counts. Rivals are not charged for this traffic."""
         for cache in self._caches:
             cache.on_exchange()
         return 0.0
 
 
 class Nearest(_OnCaches):
-    """Each user asks the nearest cell alone."""
+    """Each user asks only the nearest cell."""
 
     def __init__(self, scenario: Scenario, caches: Caches = lru) -> None:
         self._caches = caches(scenario, scenario.capacity)
@@ -36,7 +39,10 @@ class Nearest(_OnCaches):
 
 
 class Lazy(_OnCaches):
-    """The nearest cell that holds the content serves it, and alone is updated. A miss fills the nearest."""
+    """The nearest cell that holds the content serves it, and only that cell's cache is updated.
+
+    On a miss, the nearest cell is offered the content.
+    """
 
     def __init__(self, scenario: Scenario, caches: Caches = lru) -> None:
         self._caches = caches(scenario, scenario.capacity)
@@ -54,7 +60,7 @@ class Lazy(_OnCaches):
 
 
 class Rendezvous(Lazy):
-    """Lazy, but a miss fills the cell in range that rendezvous hashing picks, so that users agree on it."""
+    """Like `Lazy`, but rendezvous hashing picks the cell that a miss fills, so that users agree on it."""
 
     def _filled_by_miss(self, content: ContentId, cells: Cells) -> int:
         return max(cells, key=lambda cell: turn_of(f"{cell} {content}"))
@@ -67,7 +73,8 @@ class Coded(_OnCaches):
         if scenario.delivery is Delivery.STRIPED:
             raise InputError("a coded cache needs a code, which striped delivery lacks: try striped-CACHE")
         self._part = 1 / k
-        self._caches = caches(scenario, k * scenario.capacity)  # As good as items k times smaller.
+        # A cache k times larger is equivalent to items k times smaller.
+        self._caches = caches(scenario, k * scenario.capacity)
 
     def held(self, content: ContentId, cells: Cells) -> Sequence[float]:
         return [self._part * (content in self._caches[cell]) for cell in cells]
@@ -81,9 +88,8 @@ class FixedStripes(_OnCaches, StripedPolicy):
     """Every cell in range runs its cache on the 1 / k of each content that is nearest its planned offset."""
 
     def __init__(self, scenario: Scenario, k: int, caches: Caches = lru) -> None:
-        self._cut = Cut.of(
-            CHUNK_BYTES, turn=0.0
-        )  # Even a small content is divided, which favours this rival.
+        # Even a small content is divided into stripes, which favours this rival.
+        self._cut = Cut.of(CHUNK_BYTES, turn=0.0)
         count = round(self._cut.count / k)
         self._arcs = [
             self._cut.nearest_stripes(offset, self._cut.full, count)

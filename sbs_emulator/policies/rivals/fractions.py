@@ -1,4 +1,4 @@
-"""What the policies that place contents ahead of requests share."""
+"""The base class of the rivals that place fractions of contents in the cells ahead of requests."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from sbs_emulator.scenario import Interval, Scenario
 
 
 class Placement(Policy):
-    """A matrix of `fractions` over (cell, content). A miss stores nothing."""
+    """A policy whose state is a matrix of `fractions` over (cell, content). A miss stores nothing."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.capacity = scenario.capacity
@@ -25,9 +25,9 @@ class Placement(Policy):
         return [self.fractions.item(cell, column) for cell in cells]
 
     def move(self, cell: int, columns: Indices, target: Floats, interval: Interval) -> float:
-        """Go as far toward `target` as the backhaul allows, and return the bytes fetched.
+        """Move a cell's fractions as far toward `target` as the backhaul allows. Return the bytes fetched.
 
-        Both ends fit the disk, so every point on the line between them does.
+        The current fractions and the target both fit the disk, so every point between them fits too.
         """
         fractions = self.fractions[cell]
         change = target - fractions[columns]

@@ -16,6 +16,8 @@ from sbs_emulator.scenario import Interval, Scenario
 
 
 class GradientAscent(Placement):
+    """The rival that learns each cell's fractions by projected gradient steps of size `step`."""
+
     def __init__(self, scenario: Scenario, step: float) -> None:
         super().__init__(scenario)
         self._step = step
@@ -40,7 +42,10 @@ class GradientAscent(Placement):
 
 
 def project(point: Floats, sizes: Floats, capacity: float) -> Floats:
-    """The nearest fractions that fit, in the norm weighted by size: lower all alike, and clip to [0, 1]."""
+    """Return the nearest fractions that fit `capacity`, in the norm weighted by size.
+
+    They are found by lowering every fraction by the same amount, and clipping to [0, 1].
+    """
 
     def lowered(drop: float) -> Floats:
         return np.minimum(np.maximum(point - drop, 0.0), 1.0)

@@ -1,8 +1,10 @@
-"""The best fixed coded placement for the scored requests, known in advance and placed free of charge.
+"""The rival that knows the scored requests in advance, and gets the best fixed coded placement for free.
 
 With n requests for a content of size s from a set of cells, the linear programme is
 
     maximise sum n s z,  with z <= 1,  z <= sum y over those cells,  and sum s y <= capacity in each cell.
+
+Here y is the fraction that a cell holds, and z the fraction of a request that is served.
 
 It is a yardstick, not a bound: a placement that changes over time can beat it.
 """
@@ -24,7 +26,11 @@ from sbs_emulator.scenario import Scenario
 
 
 class Hindsight(Placement):
-    """Solved by column generation: a (cell, content) joins once it is heard more than the cell's rent."""
+    """Solves the linear programme by column generation.
+
+    A cell's rent is the number of hits that its last byte earns. A pair of a cell and a content joins the
+    programme once the cell hears more requests for that content than its rent.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         if not scenario.coded:
@@ -68,7 +74,7 @@ class Hindsight(Placement):
         return top & (heard > 0)
 
     def _solve(self, places: Indices) -> Floats:
-        """Fill these places of the flattened matrix, and return the hits of each cell's last byte."""
+        """Solve the programme over these places of the flattened matrix, and return each cell's rent."""
         cells, columns = np.divmod(places, len(self.sizes))
         serves = self._serves[:, places].tocsr()
         rows = np.flatnonzero(np.diff(serves.indptr))

@@ -1,4 +1,7 @@
-"""ARC, S3-FIFO, SIEVE and W-TinyLFU from libcachesim, which is optional and imported on first use."""
+"""The rivals ARC, S3-FIFO, SIEVE and W-TinyLFU, run by libcachesim.
+
+That library is optional, so it is imported on first use.
+"""
 
 import math
 from itertools import count
@@ -10,18 +13,23 @@ from sbs_agent.ids import ContentId
 from sbs_emulator.policies.rivals.lru import Cache
 from sbs_emulator.scenario import Scenario
 
-HASH_POWER = 10  # The table grows as needed. The default takes 100 MB a cache.
+HASH_POWER = 10  # The hash table grows as needed. The library's default size takes 100 MB for each cache.
 MOST_BLOCKS = 2**30
 MOST_SKETCHED_BLOCKS = 2**22  # W-TinyLFU's sketch has counters for every block of the cache.
 MOST_ENTRY_SHARE = 0.25
 LEAST_CONTENTS = 7  # In a smaller cache, one of the queues could hold nothing.
 LEAST_SLICED_BYTES = 1000
-PROBATION_SHARE = 0.2  # Of W-TinyLFU's main part, which admits nothing larger.
+# The probation queue's share of W-TinyLFU's main part, which admits nothing larger than that.
+PROBATION_SHARE = 0.2
 SLICES_A_QUEUE = 4
 
 
 class Peer(Cache):
-    """`requests` has libcachesim's requests for each content that could fit: one, or one for each slice."""
+    """Adapts a libcachesim cache to our `Cache` interface.
+
+    For each content that could fit, `requests` holds the library's request objects: one for the whole
+    content, or one for each of its slices.
+    """
 
     def __init__(self, cache: Any, requests: dict[ContentId, list[Any]]) -> None:
         self._find = cache.find
@@ -61,7 +69,11 @@ def wtinylfu(scenario: Scenario, capacity: float) -> list[Cache]:
 
 
 def _share_for(contents: int, name: str, scenario: Scenario, capacity: float) -> float:
-    """An entry queue admits nothing larger than itself: the share for so many contents, or the largest."""
+    """Return the share of the cache that a policy's entry queue needs.
+
+    The queue admits nothing larger than itself. It is sized to hold `contents` contents of average size, or
+    the largest content if that is more. The largest content counts for at most `MOST_ENTRY_SHARE`.
+    """
     mean_size = max(sum(scenario.sizes.values()) / len(scenario.sizes), 1.0)
     fitting = math.floor(capacity) / mean_size
     if fitting < LEAST_CONTENTS:
@@ -75,11 +87,16 @@ def _share_for(contents: int, name: str, scenario: Scenario, capacity: float) ->
 def _caches(
     name: str, scenario: Scenario, capacity: float, most_blocks: int, largest: float = 1.0, **options: float
 ) -> list[Cache]:
-    """A content over the share `largest` of the cache, which the policy would never admit, goes in slices."""
+    """Make a cache for each cell.
+
+    The policy would never admit a content larger than the share `largest` of the cache, so such a content is
+    stored in slices.
+    """
     library = require_extra("libcachesim", "peers", f"the {name} policy")
     if capacity < 1:
         raise InputError(f"{name} needs a capacity of at least 1")
-    # The library counts in whole numbers, so sizes round up to blocks: bytes, unless the cache is huge.
+    # The library counts in whole numbers, so sizes are rounded up to blocks. A block is one byte unless the
+    # cache is huge.
     block = math.ceil(capacity / most_blocks)
     blocks = int(capacity // block)
     numbers = count(1)

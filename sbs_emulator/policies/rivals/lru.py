@@ -1,4 +1,4 @@
-"""One cell's cache of whole items, and its least-recently-used form."""
+"""The interface of one cell's cache of whole items, on which rivals are built, and LRU as the simplest."""
 
 from collections import OrderedDict
 from collections.abc import Callable
@@ -9,22 +9,26 @@ from sbs_emulator.scenario import Scenario
 
 
 class Cache(Protocol):
+    """One cell's cache, which makes its own choices of admission and eviction."""
+
     def __contains__(self, content: ContentId) -> bool:
-        """Look without updating."""
+        """Say whether the content is held, without counting this as an access."""
 
     def access(self, content: ContentId, size: float) -> None:
-        """Note a hit, or consider storing a miss."""
+        """Record a hit, or decide whether to admit a miss."""
 
     def on_exchange(self) -> None:
-        """The fleet's counts are brought up to date."""
+        """Bring the fleet's counts up to date, if this cache uses them."""
         return
 
 
-# Makes a cache of so many bytes for each cell.
+# A function that makes a cache of the given capacity for each cell of a scenario.
 Caches = Callable[[Scenario, float], list[Cache]]
 
 
 class Lru(Cache):
+    """Admits every content that can fit, and evicts the least recently used."""
+
     def __init__(self, capacity: float) -> None:
         self._free = self._capacity = capacity
         self._sizes: OrderedDict[ContentId, float] = OrderedDict()

@@ -1,4 +1,4 @@
-"""Cells that set out to hold the contents requested most: in their own range, or in the whole fleet."""
+"""Rivals that prefetch the most requested contents, counted in each cell's range or over the whole fleet."""
 
 import numpy as np
 
@@ -8,12 +8,14 @@ from sbs_agent.ids import ContentId
 from sbs_emulator.policies.rivals.fractions import Placement
 from sbs_emulator.scenario import Interval, Scenario
 
-HALF_LIFE = 200  # Requests, for each content that the cells in range can hold. The best of 12 to 800.
-INCUMBENCY = 1.5  # Each swap costs every cell a fetch, so a newcomer must lead by this factor.
+# The half-life of the counts, in requests for each content that the cells in range can hold. This was the
+# best of the values tried from 12 to 800.
+HALF_LIFE = 200
+INCUMBENCY = 1.5  # Replacing a content costs every cell a fetch, so a newcomer must lead by this factor.
 
 
 class MostPopular(Placement):
-    """Every `period` intervals, each cell chooses by all that it has heard so far."""
+    """Every `period` intervals, each cell chooses the contents most requested in its range so far."""
 
     def __init__(self, scenario: Scenario, period: int) -> None:
         super().__init__(scenario)
@@ -40,7 +42,8 @@ class MostPopular(Placement):
     def _choose(self, cell: int) -> None:
         heard = self._heard[cell]
         known = np.flatnonzero((heard > 0) & (self.sizes > 0))
-        ranking = known[np.lexsort((-self.fractions[cell, known], -heard[known]))]  # A tie costs no fetch.
+        # A tie goes to the content that is already held, which saves a fetch.
+        ranking = known[np.lexsort((-self.fractions[cell, known], -heard[known]))]
         sizes = self.sizes[ranking]
         self._targets[cell, ranking] = ((self.capacity - (sizes.cumsum() - sizes)) / sizes).clip(0, 1)
 

@@ -1,7 +1,7 @@
-"""qLRU-Delta (Neglia, Leonardi, Ricardo and Spyropoulos) for the hit ratio.
+"""The rival qLRU-Delta (Neglia, Leonardi, Ricardo and Spyropoulos), in the form that maximises hit ratio.
 
 A cell acts only when its own copy makes the difference: it refreshes a content that no other cell in range
-holds, and stores one that none holds with probability q.
+holds. If no cell in range holds the content, each admits it with probability q.
 """
 
 import random
@@ -15,6 +15,8 @@ from sbs_emulator.scenario import Scenario
 
 
 class QlruDelta(Policy):
+    """An LRU cache in each cell, with admission probability `q`."""
+
     def __init__(self, scenario: Scenario, q: float) -> None:
         self._caches = lru(scenario, scenario.capacity)
         self._q = q

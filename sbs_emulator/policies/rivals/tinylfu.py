@@ -1,4 +1,4 @@
-"""TinyLFU admission (Einziger, Friedman and Manes) on the counts of the whole fleet."""
+"""A rival that uses TinyLFU admission (Einziger, Friedman and Manes) on the counts of the whole fleet."""
 
 from collections import Counter, OrderedDict
 from itertools import islice
@@ -8,11 +8,15 @@ from sbs_agent.ids import ContentId
 from sbs_emulator.policies.rivals.lru import Cache
 from sbs_emulator.scenario import Scenario
 
-WINDOW_SHARE = 0.05  # Of a cache, as an LRU in front, and at least one average content.
-SAMPLE = (
-    40  # Counts are halved after so many accesses for each content that a cache holds, times its overlap.
-)
-VICTIMS = 5  # The least requested of so many oldest gives way, so that one hot content cannot block all.
+# The share of a cache that is an LRU window in front of the main part. The window is enlarged to hold one
+# average content, up to half of the cache.
+WINDOW_SHARE = 0.05
+# Counts are halved after this many accesses for each content that a cache holds, times the mean number of
+# cells in range.
+SAMPLE = 40
+# Eviction picks the least requested of this many oldest contents, so that one popular content cannot block
+# all admission.
+VICTIMS = 5
 
 
 class FleetCounts:
@@ -35,7 +39,10 @@ class FleetCounts:
 
 
 class FleetTinyLfu(Cache):
-    """What leaves the window replaces one of the main part only if the fleet asks for it more."""
+    """One cell's cache, made of an LRU window and a main part.
+
+    A content that leaves the window evicts one from the main part only if the fleet requests it more often.
+    """
 
     def __init__(self, counts: FleetCounts, capacity: float, window: float) -> None:
         self._counts = counts
