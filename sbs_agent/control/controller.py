@@ -128,7 +128,7 @@ class Controller:
             InputError: The bytes are damaged, or of a later format.
         """
         controller = cls(tables, settings)
-        controller._adopt(State.from_bytes(data, controller.settings.forgetting), tables)
+        controller._adopt(State.from_bytes(data, controller.settings), tables)
         controller._missed_known = not controller._tracker.heard  # Their `missed` is not saved.
         return controller
 

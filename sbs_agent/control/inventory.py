@@ -59,7 +59,7 @@ class Inventory:
         `stands` has the plan's terms if it stays right for as long as nothing happens.
         """
         self._catalogue.expected[:] = np.maximum(held - discard, 0) + prefetch
-        self._catalogue.window[:] = discard
+        self._catalogue.window[:] = discard * self._overwrites
         self._standing = stands
         self._as_planned = False
         return self._by_name(prefetch), self._by_name(discard)
@@ -74,7 +74,7 @@ class Inventory:
             return False
         if not self._as_planned:
             catalogue = self._catalogue
-            planned = catalogue.expected + catalogue.window * self._overwrites
+            planned = catalogue.expected + catalogue.window
             self._as_planned = bool(np.abs(catalogue.held - planned).max(initial=0.0) <= SLACK)
         return self._as_planned
 

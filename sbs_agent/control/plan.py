@@ -37,6 +37,7 @@ class CellState(Terms):
     held: Floats
     size: Floats
     cells_in_range: float  # Of a user, on average.
+    overwrites: bool
     time: float
     dt: float
     period: float  # The seconds that the horizon of `paper` tables lasts.

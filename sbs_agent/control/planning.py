@@ -24,11 +24,13 @@ class Planning:
         self.tables = tables
         self.cells_in_range = tables.cells_in_range
         self.listed = [game.id for game in header.games[: header.listed]]
-        reserve = state.window if settings.overwrites else state.headroom if settings.keeps_misses else None
+        window = state.window if settings.keeps_misses else None
         self.planner: Planner = (
             PaperPlanner(tables, state.unit)
             if header.objective == "paper"
-            else OffloadPlanner(tables, state.unit, state.budget, state.measured_overlap, reserve)
+            else OffloadPlanner(
+                tables, state.unit, state.budget, state.measured_overlap, window, settings.overwrites
+            )
         )
         self._settings = settings
         self._tracker = tracker = state.tracker
@@ -78,6 +80,7 @@ class Planning:
             held=(catalogue.held if reported else catalogue.expected).copy(),
             size=with_listed_sizes(catalogue.size.take(catalogue.active), listed, header, has_heard),
             cells_in_range=self.cells_in_range,
+            overwrites=self._settings.overwrites,
             time=time,
             dt=dt,
             period=period_of(self.tables, self._settings, dt),

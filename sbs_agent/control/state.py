@@ -11,12 +11,12 @@ from sbs_agent import archive
 from sbs_agent.archive import expect
 from sbs_agent.arrays import Array
 from sbs_agent.control.observations import Decision, Seconds
-from sbs_agent.control.offload.headroom import Headroom
 from sbs_agent.control.offload.measured_overlap import BANDS, MeasuredOverlap
 from sbs_agent.control.offload.prefetch_budget import PrefetchBudget
-from sbs_agent.control.offload.window import Window
+from sbs_agent.control.offload.window import FIRST_SHARE, Window
 from sbs_agent.control.popularity.pace import ExchangeAge, Volume
 from sbs_agent.control.popularity.tracker import OWN, Tracker
+from sbs_agent.control.settings import Settings
 from sbs_agent.control.unit import HIGHEST_STEP, LOWEST_STEP, Unit
 from sbs_agent.errors import InputError
 from sbs_agent.ids import ContentId
@@ -27,10 +27,17 @@ MAX_STATE_BYTES = 2**34
 _HUGE = 1e250
 
 
+class _Room(msgspec.Struct):
+    """The window of a cell that does not overwrite, under the names that format 1 has for it."""
+
+    share: Annotated[float, msgspec.Meta(ge=0, le=1)] = FIRST_SHARE
+    overflow: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.0
+
+
 class _Header(msgspec.Struct, frozen=True, kw_only=True):
     """Members with a default are absent from older files."""
 
-    headroom: Headroom = msgspec.field(name="room")
+    room: _Room
     budget: PrefetchBudget = msgspec.field(name="ledger")
     step: Annotated[int, msgspec.Meta(ge=LOWEST_STEP, le=HIGHEST_STEP)]
     rate: NonNegative | None
@@ -68,6 +75,7 @@ class Snapshot:
         }
         self._header = _Header(
             step=state.unit.step,
+            room=_Room(state.window.share, 1 - state.window.survival),
             **{name: copy(getattr(state, name)) for name in _OF_THE_STATE},
             **{name: copy(getattr(tracker, name)) for name in _OF_THE_TRACKER},
         )
@@ -79,13 +87,14 @@ class Snapshot:
 
 
 _OF_THE_TRACKER = ("volume", "fleet_volume", "freshness")
-_OF_THE_STATE = tuple(name for name in _Header.__struct_fields__ if name not in (*_OF_THE_TRACKER, "step"))
+_OF_THE_STATE = tuple(
+    name for name in _Header.__struct_fields__ if name not in (*_OF_THE_TRACKER, "step", "room")
+)
 
 
 @dataclass
 class State:
     tracker: Tracker
-    headroom: Headroom = field(default_factory=Headroom)
     window: Window = field(default_factory=Window)
     budget: PrefetchBudget = field(default_factory=PrefetchBudget)
     measured_overlap: MeasuredOverlap = field(default_factory=MeasuredOverlap)
@@ -97,9 +106,13 @@ class State:
     marks: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def from_bytes(cls, data: bytes, forgetting: bool) -> Self:
+    def from_bytes(cls, data: bytes, settings: Settings) -> Self:
         header, arrays = archive.unpack(data, FORMAT_VERSION, _Header, MAX_STATE_BYTES)
-        tracker = _tracker_from(arrays, forgetting)
+        if not settings.overwrites:
+            header = msgspec.structs.replace(
+                header, window=Window(header.room.share, 1 - header.room.overflow)
+            )
+        tracker = _tracker_from(arrays, settings.forgetting)
         for name in _OF_THE_TRACKER:
             setattr(tracker, name, getattr(header, name))
         measured_overlap = MeasuredOverlap()

@@ -4,7 +4,6 @@ The unit is the share of requests at which a byte just pays for its storage.
 """
 
 import math
-from typing import Protocol
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from sbs_agent.arrays import Floats
 from sbs_agent.control.offload.hold_band import hold_band_of
 from sbs_agent.control.offload.measured_overlap import EDGES, MeasuredOverlap
 from sbs_agent.control.offload.prefetch_budget import PrefetchBudget
+from sbs_agent.control.offload.window import Window
 from sbs_agent.control.plan import CellState, Feedback, enforce
 from sbs_agent.control.unit import Unit, fit_step, unit_at
 from sbs_agent.tables import Tables
@@ -27,21 +27,6 @@ CORRECT_EVERY = 16  # Ticks. The correction moves slowly, and costs as much as s
 FIRST_PART = EDGES[1]  # The first band of storage, which neighbours all but never make useless.
 
 
-class Reserve(Protocol):
-    """The `share` of the disk that the tables leave for what misses bring: a `Headroom` or a `Window`."""
-
-    share: float
-
-    def foresight(self, cells_in_range: float) -> float:
-        """The factor on the forecast's horizons."""
-
-    def misses_until_kept(self, cell: CellState, feedback: Feedback) -> Floats | float: ...
-
-    def learn(
-        self, cell: CellState, feedback: Feedback, discard: Floats, prefetch: Floats, unit: float
-    ) -> None: ...
-
-
 class OffloadPlanner:
     stationary = True
 
@@ -51,13 +36,15 @@ class OffloadPlanner:
         unit: Unit,
         budget: PrefetchBudget,
         measured_overlap: MeasuredOverlap,
-        reserve: Reserve | None,
+        window: Window | None,
+        overwrites: bool,
     ) -> None:
         self._band = hold_band_of(tables)
         self._unit = unit
         self._budget = budget
         self._measured_overlap = measured_overlap
-        self._reserve = reserve
+        self._window = window
+        self._overwrites = overwrites
         self._cells_in_range = tables.cells_in_range
         self._keep = self._fill = self._uncorrected_fill = self._band.keep
         self._ticks = 0
@@ -69,7 +56,7 @@ class OffloadPlanner:
     @property
     def horizons(self) -> tuple[float, float]:
         unit = self.unit
-        reach = self._reserve.foresight(self._cells_in_range) if self._reserve else 1.0
+        reach = self._window.foresight(self._cells_in_range, self._overwrites) if self._window else 1.0
         return reach * MEAN_AHEAD / unit, reach * X_AHEAD / unit
 
     def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
@@ -79,9 +66,9 @@ class OffloadPlanner:
         if feedback.reported and feedback.missed is not None:
             self._measured_overlap.learn(feedback, feedback.missed)
         self._correct_band(cell.rate)
-        if self._reserve:
-            space *= 1 - self._reserve.share
-            most_hits = self._reserve.misses_until_kept(cell, feedback)
+        if self._window:
+            space *= 1 - self._window.share
+            most_hits = self._window.misses_until_kept(cell, feedback)
         discard, prefetch = self._fill_disk(cell, space, most_hits)
         planned = prefetch
         affordable = self._budget.affordable(cell.price)
@@ -91,8 +78,8 @@ class OffloadPlanner:
             discard = part * discard + (1 - part) * self._fill_disk(cell, space, most_hits=0.0)[0]
             discard, prefetch = enforce(cell, discard, part * planned, cell.forecast.x)
         self._budget.spend(cell, feedback, prefetch, planned)
-        if feedback.reported and self._reserve:
-            self._reserve.learn(cell, feedback, discard, prefetch, self.unit)
+        if feedback.reported and self._window:
+            self._window.learn(cell, feedback, discard, prefetch, self.unit)
         return discard, prefetch
 
     def _correct_band(self, rate: float) -> None:

@@ -1,11 +1,13 @@
-"""Learning the size of the recency window, for a cell that overwrites on demand.
+"""Learns how much of the disk to leave for what misses bring.
 
-The window is the share of the disk that the tables do not fill: discards and fresh misses, overwritten least
-recently requested first. At its best size, one more byte of it would earn what the last byte under the
-tables earns, the *rent*. A tick sees no order within an interval, so that byte is measured in two ways:
+That part of the disk is the *window*, and the tables fill the rest. A cell that overwrites also keeps its
+discards there, until their space is needed. At the window's best size, one more byte of it would earn as much
+as the last byte under the tables, which is called the *rent*. Each tick moves the size toward that point.
 
-- Where bytes outlast an interval, by *ghosts*, as in ARC: requests for what was overwritten last.
-- Where they are overwritten before any tick sees them, by what the arrivals that did survive have earned.
+A tick does not see the order of events within an interval, so the window's last byte is judged in two ways:
+
+- Where bytes outlast an interval, by the requests for *ghosts*: what was evicted last, as in the ARC policy.
+- Where misses find no room, or are evicted before a tick sees them, by what those that survived have earned.
 """
 
 import math
@@ -18,23 +20,25 @@ from sbs_agent.arrays import Floats
 from sbs_agent.control.observations import SLACK
 from sbs_agent.control.plan import CellState, Feedback
 
-FIRST_SHARE = 0.1  # As S3-FIFO's small queue.
-LEAST_SHARE = 0.002  # Above 0, since steps multiply.
+FIRST_SHARE = 0.1  # The size of S3-FIFO's small queue.
+LEAST_SHARE = 0.002  # It must be above 0, since each step multiplies it.
 MOST_SHARE = 0.9  # The tables must hold something, or there would be no unit.
-# By how much of the unit the last byte under the tables earns less: those that just got in were forecast too
-# high. Five demands gave 0.15 to 0.5 on a lone cell. With four in range, the real traces did better on less.
+# The contents that only just got in were forecast too high, so the last byte under the tables earns this much
+# less than the unit. Five demands gave 0.15 to 0.5 on a lone cell. Overlapping cells did better with less.
 SELECTION_BIAS = 0.3
 PACE = 0.05  # The step in log(share) when the window's last byte earns nothing, or twice its rent.
-MOST_PUSH = 3.0  # In steps. One hit pushes no further either, however little was expected.
-GHOST_REACH = 0.5  # Of the window: nearer ghosts are fewer, and farther ones say less about its tail.
-LEAST_GHOST = 0.01  # A smaller fraction is let go, which bounds their number.
-SURVIVAL_TICKS = 50  # Over which `survival` is averaged.
-LEAST_SURVIVAL = 0.001  # Keeps its inverse finite.
-# A discard is not lost at once, and a miss brings it back, so the forecast need not look far. On a lone cell
-# this gains 0.8 points on videos. A miss brings less to each of several cells, and twice this suited four.
+MOST_PUSH = 3.0  # The most steps in one tick. A single hit cannot push further, however little was expected.
+# Ghosts are kept for this share of the window. Fewer would be noisy, and older ones say less about its end.
+GHOST_REACH = 0.5
+LEAST_GHOST = 0.01  # A smaller fraction is forgotten, which bounds the number of ghosts.
+SURVIVAL_TICKS = 50  # The ticks over which `survival` is averaged.
+LEAST_SURVIVAL = 0.001  # This keeps its inverse finite.
+FULL_WITHIN = 0.9  # A disk is full if it has less room than this share of an average arrival.
+# A cell that overwrites can recover from a wrong discard, so its forecast need not look far ahead. On a lone
+# cell this gains 0.8 points on videos. A miss brings less to each of several cells, and four did best at 0.5.
 FORESIGHT = 0.25
-# Of the misses that a prefetch seems to save. In full, prefetches and a tiny window keep each other going,
-# which cost half a point on one real trace.
+# A prefetch is credited with only this share of the misses that it seems to save. With full credit,
+# prefetches and a tiny window keep each other going, which cost half a point on one real trace.
 PREFETCH_CREDIT = 0.1
 
 _Share = Annotated[float, msgspec.Meta(ge=0, le=1)]  # Checked when saved state is read.
@@ -46,11 +50,12 @@ class Window(msgspec.Struct):
     share: _Share = FIRST_SHARE
     survival: _Share = 1.0
 
-    def foresight(self, cells_in_range: float) -> float:
-        return min(FORESIGHT * math.sqrt(cells_in_range), 1.0)
+    def foresight(self, cells_in_range: float, overwrites: bool) -> float:
+        """The factor on how far ahead the tracker looks."""
+        return min(FORESIGHT * math.sqrt(cells_in_range), 1.0) if overwrites else 1.0
 
     def misses_until_kept(self, cell: CellState, feedback: Feedback) -> Floats | float:
-        """The most that a prefetch can save, since a miss that lasts until a tick does as well."""
+        """The most that a prefetch can save, since a miss that lasts until a tick is kept as well."""
         usual = max(PREFETCH_CREDIT / max(self.survival, LEAST_SURVIVAL), 1.0)
         # A content that is missed often and never lasts, as before a regular scan, has its own count.
         missed = feedback.heard if feedback.missed is None else feedback.missed
@@ -86,9 +91,15 @@ class Window(msgspec.Struct):
         arrival_gain = _per_byte(earned, arrived, size)
         # It would also have spared the prefetch of a miss that did not survive.
         arrival_gain += _per_byte(np.minimum(prefetch, missed), np.minimum(missed, 1.0), size)
-        if sample := float(survival * ghosts.sum() + (1 - survival) * arrived.sum()):
+        if cell.overwrites:
+            sample = float(survival * ghosts.sum() + (1 - survival) * arrived.sum())
             gain = survival * ghost_gain + (1 - survival) * arrival_gain
             rent = (1 - SELECTION_BIAS / cell.cells_in_range) * unit * float(heard.sum())
+        else:  # There are no ghosts, and the last free byte earns only if the disk filled.
+            sample = float(arrived.sum())
+            gain = arrival_gain * _is_full(cell, arrived)
+            rent = unit * float(heard.sum())
+        if sample:
             push = (gain - rent) / (rent + 1 / (MOST_PUSH * sample))
             self.share = min(max(self.share * math.exp(PACE * min(push, MOST_PUSH)), LEAST_SHARE), MOST_SHARE)
 
@@ -112,6 +123,12 @@ def _survival(cell: CellState, feedback: Feedback, missed: Floats) -> float:
     if outlasted.any() or not newcomers.any():  # Older bytes would have been overwritten first.
         return 1.0
     return float(in_window[newcomers].mean())
+
+
+def _is_full(cell: CellState, arrived: Floats) -> bool:
+    """A cell that stores whole pieces is full before its last byte is used."""
+    piece = float(arrived @ cell.size) / max(int(np.count_nonzero(arrived > SLACK)), 1)
+    return cell.capacity - float(cell.held @ cell.size) < FULL_WITHIN * piece
 
 
 def _per_byte(hits: Floats, fractions: Floats, size: Floats) -> float:

@@ -39,9 +39,10 @@ def test_the_window_shrinks_for_steady_contents_among_single_requests():
     assert net_offload(contents, capacity=20, intervals=400) > 0.47
 
 
-def test_the_window_is_saved():
-    saved = Snapshot(State(Tracker(True), window=Window(0.4, 0.6))).to_bytes()
-    assert State.from_bytes(saved, True).window == Window(0.4, 0.6)
+@pytest.mark.parametrize("settings", [Settings(overwrites=True), Settings(keeps_misses=True)])
+def test_the_window_is_saved(settings):
+    saved = Snapshot(State(Tracker(True), window=Window(0.4, 0.75))).to_bytes()
+    assert State.from_bytes(saved, settings).window == Window(0.4, 0.75)
 
 
 @pytest.mark.parametrize(("whole_up_to", "whole"), [(0, False), (1, True)])
