@@ -1,4 +1,4 @@
-"""The start of `sbs-cell`: what must happen before the imports."""
+"""The entry point of `sbs-cell`. It sets up the environment before NumPy is imported, then runs `cli`."""
 
 import os
 

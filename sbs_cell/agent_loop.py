@@ -1,4 +1,8 @@
-"""The cell and its agent: a tick every interval, and the prefetches that the decision asks for."""
+"""Connects a cell to its agent.
+
+Every interval, the loop reports the disk's contents and the requests to the agent. It then applies the
+decision: discarded stripes become evictable, and prefetches are fetched in the background.
+"""
 
 import asyncio
 import itertools
@@ -14,7 +18,10 @@ from sbs_cell.rate_meter import RateMeter
 
 
 class AgentLoop:
-    """`backhaul` is the bytes a second that prefetches may take, or None for no limit."""
+    """Runs a cell's decisions and its prefetches.
+
+    `backhaul` is the bytes a second that prefetches may take, or None for no limit.
+    """
 
     def __init__(
         self, agent: Agent, cell: Cell, disk: Disk, meter: RateMeter, backhaul: float | None, monitor: Monitor
@@ -36,7 +43,10 @@ class AgentLoop:
             await self.decide(interval)
 
     async def decide(self, interval: float) -> None:
-        """If it fails, the cell goes on as a recency cache in what the last decision left overwritable."""
+        """Send the agent one tick, and apply its decision.
+
+        If that fails, the cell goes on as an LRU cache in the space that the last decision left evictable.
+        """
         try:
             storage, requests = self._disk.report()
             tick = Tick(
@@ -59,9 +69,9 @@ class AgentLoop:
             self._monitor.warn("failed_decisions", "a decision failed", error=error)
 
     async def keep_prefetching(self) -> None:
-        """One at a time, and only while no user waits for the origin.
+        """Run prefetches one at a time, starting each only when no user is waiting for the origin.
 
-        A new decision replaces what is left.
+        A new decision replaces the prefetches that have not started.
         """
         while await self._decided.wait():
             await self._cell.downloads.backhaul.until_idle()

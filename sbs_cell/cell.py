@@ -1,4 +1,8 @@
-"""One cell's side of the data path: what it holds, and what it fetches from the origin and keeps."""
+"""One cell, which serves the stripes that it holds, and fetches and stores the ones that it lacks.
+
+It joins the store to the origin. The local handler calls it directly, and other handlers call it through
+`peers.server`. The agent loop uses it to prefetch.
+"""
 
 import asyncio
 import hmac
@@ -20,11 +24,12 @@ from sbs_cell.upstream.collapsing import RequestCollapser
 from sbs_cell.upstream.downloads import Downloads
 from sbs_cell.upstream.origin import Origin
 
-MOST_PREFETCHABLE = 20_000  # The contents heard last. Of the others, the cell no longer knows the URL.
+# The cell remembers the URLs of this many recently requested contents, and can prefetch only those.
+MOST_PREFETCHABLE = 20_000
 
 
 class Cell:
-    """The `Source` in this process."""
+    """The cell that runs in this process. It implements `Source`, which documents the main methods."""
 
     reachable = True
 
@@ -41,7 +46,10 @@ class Cell:
         self._heard: Recent[object, tuple[Entry, int]] = Recent(MOST_PREFETCHABLE)
 
     def hit(self, request: Request, now: float) -> tuple[Entry, memoryview] | None:
-        """A shortcut for the commonest request: all of a fresh object in memory. It counts as heard."""
+        """Return a fresh object that is wholly in memory, and count the request. Otherwise return None.
+
+        This is a shortcut for the commonest kind of request.
+        """
         found = self._store.in_memory(request)
         if not found or not freshness.reusable(found[0].freshness, request, now):
             return None
@@ -88,7 +96,8 @@ class Cell:
             held = self._store.stripes(entry, chunk)
             base = chunk * CHUNK_BYTES
             wanted = [(entry.stripes(chunk, span), span) for span in order.spans]
-            for stripes, span in wanted:  # Before the disk is read, in which time a transfer could end.
+            # Join transfers before reading the disk, because a transfer could end during the read.
+            for stripes, span in wanted:
                 if stripes & ~held:
                     fetch(stripes & ~held, span)
             loaded = (
@@ -109,7 +118,7 @@ class Cell:
         return Chain(part for _, part in sorted(parts, key=itemgetter(0)))
 
     async def invalidate(self, targets: list[str]) -> None:
-        # A weak validator may not have noticed the change, so its entry is not worth asking about.
+        # A weak validator may miss the change, so only divisible entries are kept for revalidation.
         for target in targets:
             await self._withdraw(target, lambda known: [rules.invalidated(e) for e in known if e.divisible])
 
@@ -122,14 +131,15 @@ class Cell:
         return found
 
     def cut_of(self, content: object) -> Cut | None:
-        """The cut of a content that can be prefetched."""
+        """Return how a content is cut into stripes, or None if it cannot be prefetched."""
         entry, chunk = self._heard.get(content, (None, 0))
         return entry.cut(chunk) if entry else None
 
     async def prefetch(self, content: object, stripes: int) -> int:
-        """Fetch those of the stripes that are lacking, and return the bytes that it took.
+        """Fetch those of the stripes that the cell lacks, and return the number of bytes fetched.
 
-        A content that fails, or may no longer be stored, is left alone until a user is served it again.
+        If the fetch fails or may not be stored, the content is not prefetched again until a user is served
+        it.
         """
         if content not in self._heard:
             return 0
@@ -154,7 +164,10 @@ class Cell:
             self._heard.put(content, (entry, chunk))
 
     async def _withdraw(self, target: str, change: Callable[[list[Entry]], list[Entry]]) -> bool:
-        """Change a target's entries for good: nothing that is still on its way may bring the old back."""
+        """Change a target's entries, and stop fetches in progress from storing the old ones again.
+
+        Returns False if the disk did not make the change in time.
+        """
         self._collapser.void(target)
         for transfer in self.downloads.of(target):
             transfer.keeps = False

@@ -1,4 +1,7 @@
-"""`sbs-cell`: run a caching cell or a gateway, and purge a fleet."""
+"""The `sbs-cell` command, which runs a caching cell or a gateway, or purges a URL from a fleet.
+
+This module checks the flags, and sets up signals and logging. `service` builds what is run.
+"""
 
 import asyncio
 import gc
@@ -141,7 +144,7 @@ def gateway(
     access_log: AccessLogFile = None,
     log_format: Logs = LogFormat.console,
 ) -> None:
-    """Gather each reply from the cells in range, until SIGTERM."""
+    """Gather each response from the cells in range, until SIGTERM."""
     known = Fleet.load(fleet)
     sites = list(known.sites) if cells is None else known.named(map(str.strip, cells.split(",")))
     listener = _listener(listen, certificate, certificate_key, trusted, access_log)
@@ -188,7 +191,10 @@ def _address_of(site: Site | None) -> str:
 
 
 def _default_endpoint() -> str:
-    """The one that `sbs-agent status` asks by default. A second lone cell takes any port, and logs it."""
+    """Return the endpoint that `sbs-agent status` asks by default, if it is free.
+
+    Otherwise the cell takes any port and logs it, so that a second lone cell can start.
+    """
     try:
         socket.create_server(endpoints.host_and_port("", DEFAULT_ENDPOINT.removeprefix("tcp://"))).close()
     except OSError:

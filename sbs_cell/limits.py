@@ -1,4 +1,5 @@
 """The limits that hold on every connection, whether to a user, a peer or the origin."""
 
-IDLE_SECONDS = 60.0  # Between requests, for a request's head, and for a client that neither sends nor reads.
-MAX_FIELD_BYTES, MAX_FIELDS = 16_384, 128  # Of the header fields in one message.
+# The longest wait between requests, for a request's head, or for a client that neither sends nor reads.
+IDLE_SECONDS = 60.0
+MAX_FIELD_BYTES, MAX_FIELDS = 16_384, 128  # The bytes in one header field, and the fields in a message.

@@ -1,15 +1,15 @@
-"""Measures the rate of the links to users, which the agent takes for the radio rate."""
+"""Measures the rate of the links to users. The agent loop reports it to the agent as the radio rate."""
 
 
 class RateMeter:
-    """How fast clients take bytes, lately against usually.
+    """Compares how fast clients took bytes in this interval with how fast they usually do.
 
-    Only a write that had to wait measures the link.
+    Only writes that had to wait are counted, because the others say nothing about the link.
     """
 
-    LEAST_WAIT = 0.005  # Seconds. A shorter one is a turn of the event loop.
-    MEMORY = 100  # Intervals in the usual rate.
-    BOUND = 4.0  # One odd client must not open or stop all prefetching.
+    LEAST_WAIT = 0.005  # Seconds. A shorter wait is only a turn of the event loop.
+    MEMORY = 100  # The usual rate is an average over about this many intervals.
+    BOUND = 4.0  # Limits the ratio, so that one odd client cannot start or stop all prefetching.
 
     def __init__(self) -> None:
         self._bytes = self._seconds = self._usual_bytes = self._usual_seconds = 0.0
@@ -20,7 +20,7 @@ class RateMeter:
             self._seconds += seconds
 
     def close_interval(self) -> float:
-        """The interval's rate over the usual one; 1 if the link never held anything up."""
+        """End the interval, and return its rate divided by the usual rate, or 1 if no write had to wait."""
         if not self._bytes:
             return 1.0
         self._usual_bytes += self._bytes - self._usual_bytes / self.MEMORY

@@ -1,4 +1,4 @@
-"""A map that forgets."""
+"""A map of bounded size, for things that a cell remembers but can afford to forget."""
 
 from collections import OrderedDict
 from typing import TypeVar
@@ -8,7 +8,7 @@ Value = TypeVar("Value")
 
 
 class Recent(OrderedDict[Key, Value]):
-    """Holds the `most` keys that were `put` last."""
+    """An ordered map that keeps only the `most` keys that were `put` most recently."""
 
     def __init__(self, most: int) -> None:
         super().__init__()

@@ -1,4 +1,7 @@
-"""Putting a cell or a gateway together, and taking it apart in order."""
+"""Builds a running cell or gateway from its parts, and shuts the parts down in reverse order.
+
+The command line enters `running_cell` or `running_gateway`. Start here to see how the package fits together.
+"""
 
 import asyncio
 import ssl
@@ -33,7 +36,10 @@ STATE_FOLDER = "agent"
 
 @dataclass(frozen=True, kw_only=True)
 class Listener:
-    """Where and how to face users. `trusted` has the certificates by which to verify the origin and cells."""
+    """Where and how a cell or a gateway listens for users.
+
+    `trusted` is a file of certificates by which to verify the origin and the cells.
+    """
 
     host: str = "127.0.0.1"
     port: int = 0
@@ -44,7 +50,10 @@ class Listener:
 
 @dataclass(frozen=True, kw_only=True)
 class CellConfig:
-    """`agent` keeps its state in the store. With a `fleet`, `site` is this cell's own."""
+    """Everything that is needed to run one cell.
+
+    The agent keeps its state in the store. If there is a `fleet`, `site` is this cell's entry in it.
+    """
 
     origin: URL
     store: Path
@@ -60,6 +69,8 @@ class CellConfig:
 
 @dataclass(frozen=True)
 class Running:
+    """A cell or a gateway that has started. A gateway has no agent and no agent loop."""
+
     url: str
     monitor: Monitor
     agent: Agent | None = None
@@ -67,7 +78,7 @@ class Running:
 
 
 def lone_tables() -> Tables:
-    """The solver's output for `coverage = [1.0]`."""
+    """Load the built-in tables for a cell with no neighbours, which were solved for `coverage = [1.0]`."""
     return Tables(resources.files("sbs_cell").joinpath("lone.npz").read_bytes())
 
 
@@ -79,7 +90,7 @@ async def running_cell(config: CellConfig) -> AsyncIterator[Running]:
     site = config.site
     name = site.name if site else "cell"
     async with AsyncExitStack() as stack:
-        # The agent comes first: it locks its folder, and so the store.
+        # The agent starts first, because the lock on its folder also protects the store.
         agent = Agent(config.tables or lone_tables(), Settings(overwrites=True), config.agent)
         await stack.enter_async_context(agent)
         disk = Disk(config.capacity, site.offset if site else 0.0)

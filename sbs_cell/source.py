@@ -1,4 +1,8 @@
-"""What a front asks of a cell, whether that is in the same process or across the network."""
+"""The interface through which a handler uses a cell, with its messages and errors.
+
+`Cell` implements `Source` in this process, and `PeerClient` implements it across the network. The handler
+gathers from both in the same way.
+"""
 
 from collections import deque
 from collections.abc import Iterable
@@ -16,19 +20,19 @@ Piece = bytes | memoryview
 
 
 class FetchError(Exception):
-    """Bytes could not be had. `status` is what a user is told, if nothing else helps."""
+    """A fetch failed. `status` is the HTTP status that the user gets if no retry succeeds."""
 
     def __init__(self, message: str, status: int = 502) -> None:
         super().__init__(message)
         self.status = status
 
     def again(self) -> Self:
-        """A copy to raise in another task, which must not share this one's traceback."""
+        """Return a copy to raise in another task, which must not share this error's traceback."""
         return type(self)(str(self), self.status)
 
 
 class OriginError(FetchError):
-    """The origin is out of reach, or its reply broke off."""
+    """The origin cannot be reached, or its response broke off."""
 
 
 class UnreachableError(OriginError):
@@ -36,7 +40,7 @@ class UnreachableError(OriginError):
 
 
 class ChangedError(FetchError):
-    """The version that was asked for can no longer be had."""
+    """The version that was asked for is no longer available."""
 
 
 class CellLostError(FetchError):
@@ -44,16 +48,16 @@ class CellLostError(FetchError):
 
 
 class Body(Protocol):
-    """A stream of bytes. Whoever is handed one closes it."""
+    """A stream of bytes. Whoever receives one must close it."""
 
     async def read(self) -> Piece:
-        """The next piece, which is empty at the end. Raises `FetchError`."""
+        """Return the next piece, which is empty at the end. Raises `FetchError`."""
 
     def close(self) -> None: ...
 
 
 class Chain:
-    """Pieces and bodies, one after another."""
+    """A `Body` that reads a sequence of pieces and other bodies, one after another."""
 
     def __init__(self, parts: Iterable[Piece | Body] = ()) -> None:
         self.parts = deque(parts)
@@ -77,17 +81,18 @@ class Chain:
 
 
 class Holding(msgspec.Struct, frozen=True, array_like=True):
-    """A cell's entry for a request and, by chunk, the stripes that it holds or is fetching."""
+    """What a cell has for a request: its entry and, by chunk, the stripes that it holds or is fetching."""
 
     entry: Entry
     stripes: dict[int, int]
 
 
 class Order(msgspec.Struct, frozen=True, array_like=True):
-    """The spans of one chunk that a cell is to send, with word of the request that they serve.
+    """Tells a cell which spans of one chunk to send, and describes the user's request for its agent.
 
-    `count` is the share of the chunk that was asked for, or 0 if the cell has been told already. `missed` is
-    the share that no cell in range held, and `shared` the stripes that the others held.
+    `count` is the share of the chunk that the user asked for, or 0 if the cell has been told already.
+    `missed` is the share that was asked for and that no cell in range held. `shared` is the stripes that the
+    other cells held.
     """
 
     entry: Entry
@@ -99,10 +104,11 @@ class Order(msgspec.Struct, frozen=True, array_like=True):
 
 
 class FetchOptions(msgspec.Struct, frozen=True, array_like=True):
-    """How to put a request to the origin.
+    """How a cell should send a request to the origin.
 
-    With `share`, other cells will fetch the rest of a large object, so this one fetches only its start.
-    With `insist`, an entry that is stored already will not do. `validate` is the version to ask about.
+    With `share`, other cells will fetch the rest of a large object, so this one fetches only its start. With
+    `insist`, an entry that was stored before the call is not good enough. `validate` is the version to
+    revalidate.
     """
 
     share: bool = False
@@ -111,11 +117,12 @@ class FetchOptions(msgspec.Struct, frozen=True, array_like=True):
 
 
 class FetchedHead(msgspec.Struct, frozen=True, array_like=True):
-    """What the origin said.
+    """The head of the origin's response, as a cell reports it to a handler.
 
-    With an `entry`, the body is its bytes from `start` to `end`, or to wherever they end.
+    If there is an `entry`, the body holds that entry's bytes from `start` to `end`. An `end` of None means
+    that the length is not known yet. If there is no entry, the response bypasses the cache, and `fields` and
+    the body are passed on unchanged.
 
-    Without one the reply is not the cache's to handle, and `fields` and the body are passed on as they are.
     `stored` says whether the entry was kept, and `invalidated` lists the targets that the request changed.
     """
 
@@ -130,31 +137,36 @@ class FetchedHead(msgspec.Struct, frozen=True, array_like=True):
 
 @dataclass(slots=True)
 class Fetched:
+    """The result of `Source.ask`: a head, and a body that the caller must close."""
+
     head: FetchedHead
     body: Body = field(default_factory=Chain)
 
 
 class Source(Protocol):
-    """A cell, as a front sees it. Any call may raise `FetchError`."""
+    """A cell, as a handler sees it. Any call may raise `FetchError`."""
 
     name: str
     offset: float
 
     @property
     def reachable(self) -> bool:
-        """False from a failure until the cell is seen to answer again."""
+        """Whether the cell is thought to be up. After a failure it is False until the cell replies again."""
 
     async def look(self, request: Request) -> Holding | None:
-        """What is stored for a request. It fetches nothing."""
+        """Return what is stored for a request, without contacting the origin."""
 
     async def ask(self, request: Request, options: FetchOptions, upload: Body | None = None) -> Fetched:
-        """Put a request to the origin, and keep what may be kept of the reply."""
+        """Send a request to the origin, and store as much of the response as may be stored."""
 
     async def read(self, request: Request, order: Order) -> Body:
-        """The spans end to end, fetching what is not held. It returns once their version is certain."""
+        """Return the order's spans as one body, fetching whatever the cell does not hold.
+
+        The call returns once the version of those bytes is certain.
+        """
 
     async def invalidate(self, targets: list[str]) -> None:
-        """Serve these targets no more until the origin has confirmed them."""
+        """Stop serving these targets until they have been revalidated or fetched again."""
 
     async def purge(self, target: str, token: str) -> bool:
         """Remove every variant and stripe of a target, and say whether there was any."""

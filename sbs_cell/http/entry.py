@@ -1,4 +1,7 @@
-"""A stored reply without its body, and the chunks and stripes into which the body is cut. No I/O."""
+"""Describes a stored response, and maps the bytes of its body to chunks and stripes. It does no I/O.
+
+`rules` makes entries from the origin's responses, the store keeps them, and peers exchange them.
+"""
 
 import hashlib
 from collections.abc import Iterator
@@ -14,13 +17,14 @@ from sbs_cell.placement.stripes import CHUNK_BYTES, Cut, turn_of
 
 
 class Entry(msgspec.Struct, frozen=True, dict=True):
-    """One variant of one target.
+    """A stored response without its body. There is one entry for each variant of a target.
 
-    Stripes are joined only if they have the same `version`. It follows from the origin's strong validator,
-    and without one it is drawn anew for each download. A `divisible` entry has such a validator and an origin
-    that takes Range, so any part of it can be fetched again. `variant` digests the request's values for the
-    fields in `vary`. `selecting` has those values for a prefetch to send, or is None if they are a user's
-    secrets.
+    Stripes are joined only if they have the same `version`. An entry is `divisible` if it has a strong
+    validator and its origin accepts Range, so that any part of it can be fetched again. The version of such
+    an entry is derived from the validator. Any other entry gets a random version for each download.
+
+    `variant` is a digest of the request's values for the fields in `vary`. `selecting` holds those values so
+    that a prefetch can send them, or is None if they are a user's secrets.
     """
 
     target: str
@@ -44,7 +48,10 @@ class Entry(msgspec.Struct, frozen=True, dict=True):
         return key_of(self.target)
 
     def content(self, chunk: int) -> str:
-        """A chunk's id, for the controller and the disk. It outlasts versions, as its popularity does."""
+        """Return a chunk's id for the controller and the disk.
+
+        The id is the same in every version, because a chunk's popularity outlasts a change.
+        """
         return f"{self.key}-{self.variant}-{chunk}" if chunk or self.variant else self.key
 
     def cut(self, chunk: int) -> Cut:
@@ -52,13 +59,13 @@ class Entry(msgspec.Struct, frozen=True, dict=True):
         return _cut(size, self.key, self.divisible)
 
     def stripes(self, chunk: int, span: Span) -> int:
-        """The stripes of a chunk that hold a span, which lies within it."""
+        """Return the stripes of a chunk that a span touches. The span must lie within the chunk."""
         base = chunk * CHUNK_BYTES
         stripe = self.cut(chunk).stripe
         return (2 << (span[1] - 1 - base) // stripe) - (1 << (span[0] - base) // stripe)
 
     def spans(self, chunk: int, stripes: int, within: Span | None = None) -> list[Span]:
-        """The runs of bytes that these stripes are, in order, and clipped to a span."""
+        """Return the runs of bytes that these stripes cover, in order, clipped to `within` if it is given."""
         base = chunk * CHUNK_BYTES
         cut = self.cut(chunk)
         low, high = within or (base, base + cut.size)
@@ -70,7 +77,7 @@ class Entry(msgspec.Struct, frozen=True, dict=True):
 
 @lru_cache(maxsize=4096)
 def key_of(target: str) -> str:
-    """The name under which a target is stored. No URL ever names a file."""
+    """Return the hash under which a target is stored, so that no URL is ever used as a file name."""
     return digest(target, 12)
 
 
@@ -79,7 +86,7 @@ def digest(text: str, size: int) -> str:
 
 
 def by_chunk(span: Span) -> Iterator[tuple[int, Span]]:
-    """Each chunk that a span touches, with the part that lies in it."""
+    """Yield each chunk that a span touches, with the part of the span that lies in it."""
     start, end = span
     while start < end:
         chunk = start // CHUNK_BYTES
@@ -90,12 +97,12 @@ def by_chunk(span: Span) -> Iterator[tuple[int, Span]]:
 
 @lru_cache(maxsize=4096)
 def _cut(size: int, key: str, divisible: bool) -> Cut:
-    # An object's chunks share one turn, so that those which cannot be cut stay in one cell.
+    # All chunks of an object have the same turn, so that an indivisible object stays in one cell.
     return Cut.of(size, turn_of(key), divisible)
 
 
 def _runs(mask: int) -> Iterator[tuple[int, int]]:
-    """The first bit of each run of ones, and the bit after its last."""
+    """Yield, for each run of ones in the mask, its first bit and the bit after its last."""
     while mask:
         lowest = mask & -mask
         carried = mask + lowest

@@ -1,4 +1,4 @@
-"""Reading HTTP header fields (RFC 9110, section 5). No I/O."""
+"""Parses and filters HTTP header fields (RFC 9110, section 5) for the rest of the package. It does no I/O."""
 
 import calendar
 import re
@@ -42,18 +42,18 @@ _DATES = [
 
 
 def joined(headers: Headers, name: str) -> str:
-    """All the lines of a field as one value."""
+    """Return all the lines of a field as one value."""
     return ", ".join(headers.getall(name, ()))
 
 
 def members(value: str) -> list[str]:
-    """The members of a list. A comma inside quotes does not part them."""
+    """Split a comma-separated list into its members. A comma inside quotes does not split it."""
     return [member for found in _MEMBER.findall(value) if (member := found.strip())]
 
 
 @lru_cache(maxsize=256)
 def directives(value: str) -> Directives:
-    """Cache-Control by lower-case name. Of two with one name the first counts."""
+    """Parse Cache-Control into arguments by lower-case name. If a name is repeated, the first one counts."""
     found: dict[str, str | None] = {}
     for member in members(value):
         name, equals, argument = member.partition("=")
@@ -62,7 +62,7 @@ def directives(value: str) -> Directives:
 
 
 def count(text: str | None) -> int | None:
-    """A whole number, or None if it is not one. An absurdly long one is still huge."""
+    """Parse a whole number, or return None. A very long number is cut to 19 digits, which is still huge."""
     return int(text.lstrip("0")[:19] or 0) if text and text.isascii() and text.isdigit() else None
 
 
@@ -73,7 +73,10 @@ def seconds(text: str | None) -> int | None:
 
 @lru_cache(maxsize=256)
 def date(text: str | None) -> int | None:
-    """Seconds since 1970, from the three forms of an HTTP date and no other: a bad Expires means expired."""
+    """Parse an HTTP date into seconds since 1970, or return None.
+
+    Only the three standard forms are accepted, because a malformed Expires must count as expired.
+    """
     match = next(filter(None, (pattern.fullmatch(text or "") for pattern in _DATES)), None)
     if not match:
         return None
@@ -94,13 +97,16 @@ def weakly_equal(one: str, other: str) -> bool:
 
 
 def end_to_end(headers: Headers) -> CIMultiDict[str]:
-    """A copy without the fields that concern one connection alone."""
+    """Return a copy without the hop-by-hop fields, which apply to one connection only."""
     dropped = HOP_BY_HOP | {name.lower() for name in members(joined(headers, "Connection"))}
     return CIMultiDict(pair for pair in pairs(headers) if pair[0].lower() not in dropped)
 
 
 def pairs(headers: Headers) -> Pairs:
-    """The fields as plain text. aiohttp would drop bytes that are not UTF-8, so they are read as Latin-1."""
+    """Return the fields as plain text.
+
+    Values that are not UTF-8 are read as Latin-1, because aiohttp would drop their bytes.
+    """
     return [(str(name), value if value.isascii() else _as_text(value)) for name, value in headers.items()]
 
 

@@ -1,4 +1,7 @@
-"""Freshness: for how long a stored response may be served without revalidation (RFC 9111, section 4.2)."""
+"""Decides how long a stored response may be served without revalidation (RFC 9111, section 4.2).
+
+Callers pass in the time, so nothing here reads a clock. Section numbers are those of RFC 9111.
+"""
 
 import math
 import re
@@ -9,7 +12,8 @@ from sbs_cell.http import fields
 from sbs_cell.http.fields import Directives, Headers
 from sbs_cell.http.messages import OriginHead, Request
 
-HEURISTIC_SHARE = 0.1  # Of the time since the last change (4.2.2), up to a day.
+# A response that states no lifetime gets this share of the time since it last changed, up to a day (4.2.2).
+HEURISTIC_SHARE = 0.1
 MOST_HEURISTIC_SECONDS = 86_400
 HEURISTIC_STATUSES = frozenset({200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501})
 _STRUCTURED_MEMBER = re.compile(r'[a-z*][a-z0-9_.*-]*(?:=(?:"[^"]*"|[\w*?:/.+=-]+))?(?:;.*)?', re.ASCII)
@@ -17,13 +21,16 @@ _TIMED = ("max-age", "s-maxage", "stale-if-error", "stale-while-revalidate")
 
 
 class Freshness(msgspec.Struct, frozen=True, array_like=True):
-    """When a reply may be reused. Times are seconds, and `received` counts from 1970."""
+    """The facts that decide when a response may be reused.
+
+    Times are in seconds, and `received` counts from 1970.
+    """
 
     received: float
     initial_age: float
     lifetime: float
-    always_validate: bool  # `no-cache`, or invalidated.
-    never_stale: bool  # `must-revalidate`, or what implies it for a shared cache.
+    always_validate: bool  # The response said `no-cache`, or it has been invalidated.
+    never_stale: bool  # It said `must-revalidate`, or something that implies that for a shared cache.
     while_revalidate: int
     if_error: int | None
 
@@ -31,12 +38,12 @@ class Freshness(msgspec.Struct, frozen=True, array_like=True):
         return self.initial_age + max(now - self.received, 0.0)
 
     def remaining(self, now: float) -> float:
-        """Negative once it is stale."""
+        """Return the seconds of freshness that are left, which are negative once the response is stale."""
         return self.lifetime - self.age(now)
 
 
 def freshness_of(status: int, response: OriginHead) -> Freshness:
-    """Sections 4.2.1 to 4.2.3. A lifetime that cannot be read is none."""
+    """Work out a response's lifetime and age (4.2.1 to 4.2.3). A malformed lifetime counts as zero."""
     headers = response.headers
     received = response.received
     control, expires = cache_policy(headers)
@@ -53,7 +60,7 @@ def freshness_of(status: int, response: OriginHead) -> Freshness:
     stated_age = fields.seconds(fields.joined(headers, "Age").partition(",")[0].strip()) or 0
     return Freshness(
         received=received,
-        # A date has whole seconds, so it is compared with the same.
+        # Date has only whole seconds, so the time of receipt is rounded down to match.
         initial_age=max(int(received) - sent, stated_age + max(received - response.requested, 0.0)),
         lifetime=lifetime,
         always_validate="no-cache" in control,
@@ -64,7 +71,7 @@ def freshness_of(status: int, response: OriginHead) -> Freshness:
 
 
 def reusable(freshness: Freshness, request: Request, now: float) -> bool:
-    """Whether it may be served without asking the origin (4.2, 5.2.1)."""
+    """Whether the response may be served without revalidation (4.2, 5.2.1)."""
     wishes = request.directives
     remaining = freshness.remaining(now)
     if freshness.always_validate or _wants_validation(request):
@@ -81,16 +88,17 @@ def reusable(freshness: Freshness, request: Request, now: float) -> bool:
 
 
 def reusable_while_revalidating(freshness: Freshness, request: Request, now: float) -> bool:
-    """RFC 5861, section 3."""
+    """Whether a stale response may be served while it is revalidated (RFC 5861, section 3)."""
     if freshness.always_validate or freshness.never_stale or request.directives or _wants_validation(request):
         return False
     return freshness.remaining(now) + freshness.while_revalidate > 0
 
 
 def reusable_on_error(freshness: Freshness, request: Request, now: float, disconnected: bool) -> bool:
-    """Within `stale-if-error` (RFC 5861).
+    """Whether the response may be served although revalidation has failed.
 
-    Where none is given, only while the origin is out of reach (4.2.4).
+    It may be served within its `stale-if-error` time (RFC 5861). If no such time is given, it may be served
+    only while the origin is unreachable (4.2.4).
     """
     remaining = freshness.remaining(now)
     if freshness.always_validate or (freshness.never_stale and remaining <= 0):
@@ -102,7 +110,7 @@ def reusable_on_error(freshness: Freshness, request: Request, now: float, discon
 
 
 def cache_policy(headers: Headers) -> tuple[Directives, str | None]:
-    """The directives and Expires. A well-formed CDN-Cache-Control stands in for both (RFC 9213)."""
+    """Return the cache directives and Expires. A well-formed CDN-Cache-Control replaces both (RFC 9213)."""
     targeted = fields.joined(headers, "CDN-Cache-Control")
     listed = fields.members(targeted)
     if listed and all(map(_is_targeted_directive, listed)):

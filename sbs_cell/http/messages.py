@@ -1,4 +1,4 @@
-"""A user's request, and the head of the origin's response."""
+"""Defines the two inputs of the caching rules: a user's request, and the head of the origin's response."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from sbs_cell.http.fields import Directives, Headers
 
 @dataclass(frozen=True, slots=True)
 class Request:
-    """`target` is the path and query, as the user spelt them."""
+    """A user's request without its body. `target` is the path and query, as the user spelt them."""
 
     method: str
     target: str
@@ -23,7 +23,7 @@ class Request:
 
 @dataclass(frozen=True, slots=True)
 class OriginHead:
-    """The head of an origin's reply, with the times at which it was asked for and came."""
+    """The head of the origin's response, with the times at which it was requested and received."""
 
     status: int
     headers: Headers

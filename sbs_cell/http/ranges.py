@@ -1,6 +1,6 @@
-"""Byte ranges (RFC 9110, section 14).
+"""Parses and writes byte ranges (RFC 9110, section 14). It does no I/O.
 
-No I/O. A span runs from its start up to, and not including, its end.
+The rest of the package works in spans. A span runs from its start up to, and not including, its end.
 """
 
 import re
@@ -9,14 +9,15 @@ from itertools import pairwise
 MAX_RANGES = 32
 
 Span = tuple[int, int]
-Spec = tuple[int | None, int | None]  # First and last byte as written. With no first, the last so many.
+# A range's first and last byte, as written. `(None, n)` means the last n bytes.
+Spec = tuple[int | None, int | None]
 
 _SPEC = re.compile(r"(\d{0,30})-(\d{0,30})", re.ASCII)
 _CONTENT_RANGE = re.compile(r"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE | re.ASCII)
 
 
 def parse(value: str | None) -> list[Spec] | None:
-    """The ranges of a Range field, or None for one that is absent or to be ignored."""
+    """Return the ranges in a Range field, or None if the field is absent or must be ignored."""
     unit, _, listed = (value or "").partition("=")
     if unit.lower() != "bytes":
         return None
@@ -33,7 +34,10 @@ def parse(value: str | None) -> list[Spec] | None:
 
 
 def resolve(specs: list[Spec], length: int) -> list[Span]:
-    """The spans that exist, as asked. Overlapping ones are merged, so that no byte is sent twice."""
+    """Turn ranges into the spans that exist in an object of this length, in the order requested.
+
+    If any overlap, they are sorted and merged, so that no byte is sent twice.
+    """
     spans = []
     for first, last in specs:
         if first is None:
@@ -62,7 +66,7 @@ def content_range(span: Span, length: int) -> str:
 
 
 def parse_content_range(value: str | None) -> tuple[Span, int] | None:
-    """The span that a 206 carries and the whole length, if it states both."""
+    """Return the span that a 206 carries and the object's length, or None unless it states both."""
     if match := _CONTENT_RANGE.fullmatch(value or ""):
         first, last, length = map(int, match.groups())
         if first <= last < length:
@@ -71,7 +75,7 @@ def parse_content_range(value: str | None) -> tuple[Span, int] | None:
 
 
 def multipart(spans: list[Span], length: int, content_type: str | None, boundary: str) -> list[bytes | Span]:
-    """A multipart/byteranges body: its own text, and the spans that go between."""
+    """Lay out a multipart/byteranges body as literal text, with the object's spans in between."""
     typed = f"Content-Type: {content_type}\r\n" if content_type else ""
     parts: list[bytes | Span] = []
     for span in spans:

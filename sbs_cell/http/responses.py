@@ -1,4 +1,7 @@
-"""The reply that a user gets for an entry: whole, in ranges, or only its head. No I/O."""
+"""Plans the response that a user gets from an entry: the whole object, some ranges, or only the head.
+
+It does no I/O. The handler fills the planned spans with bytes from the cells in range.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,9 +17,9 @@ _OF_THE_BODY = frozenset({"content-encoding", "content-language", "content-md5",
 
 @dataclass(slots=True)
 class Outline:
-    """A reply's head, and its body as literal bytes and spans of the entry.
+    """The plan of a response: its head, and its body as literal bytes and spans of the entry.
 
-    `parts` is None for all that comes.
+    `parts` is None if the length is unknown, in which case every byte that arrives is sent.
     """
 
     status: int
@@ -29,7 +32,7 @@ class Outline:
 
 
 def outline(entry: Entry, request: Request, boundary: str) -> Outline:
-    """`boundary` parts the ranges of a multipart reply."""
+    """Plan the response to a request. `boundary` separates the ranges of a multipart response."""
     if rules.not_modified(entry, request):
         return Outline(304, fields.without(entry.fields, _OF_THE_BODY), [])
     length = entry.length
@@ -62,6 +65,10 @@ def outline(entry: Entry, request: Request, boundary: str) -> Outline:
 
 
 def _can_part(entry: Entry, spans: list[Span]) -> bool:
-    """A coding would seem to cover the multipart's own text. What cannot be fetched in parts is read once."""
+    """Whether these spans can be sent as a multipart response.
+
+    A Content-Encoding would seem to apply to the multipart's own text as well. An indivisible object is read
+    only once, so its spans must be in order.
+    """
     in_order = all(before < after for before, after in pairwise(spans))
     return "Content-Encoding" not in entry.headers and (entry.divisible or in_order)

@@ -1,4 +1,7 @@
-"""What HTTP lets a shared cache store and serve. No I/O and no clock. Sections are those of RFC 9111."""
+"""Decides what HTTP lets a shared cache store and serve, and makes entries from the origin's responses.
+
+It does no I/O and reads no clock. Section numbers are those of RFC 9111.
+"""
 
 from email.utils import formatdate
 
@@ -15,13 +18,14 @@ SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS", "TRACE"})
 ORIGIN_FAULTS = frozenset({500, 502, 503, 504})  # RFC 5861, section 4.
 CONDITIONS = frozenset({"if-none-match", "if-modified-since"})
 RANGE_FIELDS = frozenset({"range", "if-range"})
-OF_THE_PART = frozenset({"content-digest", "content-md5", "content-range"})  # In a 206, not of the whole.
+# In a 206, these fields describe the part and not the whole object.
+OF_THE_PART = frozenset({"content-digest", "content-md5", "content-range"})
 
 _UNDERSTOOD_STATUSES = HEURISTIC_STATUSES | {302, 303, 307}
-# These answer one request's own ranges, conditions or credentials, and say nothing of the target.
+# These statuses depend on one request's ranges, conditions or credentials, and say nothing about the target.
 _NEVER_STORED = frozenset({206, 304, 401, 407, 412, 416, 428, 429, 431, 511})
-_PER_REPLY = frozenset({"age", "content-length"})
-_DESCRIBING_THE_BYTES = _PER_REPLY | {"content-encoding", "content-md5", "content-range", "etag"}
+_PER_RESPONSE = frozenset({"age", "content-length"})
+_DESCRIBING_THE_BYTES = _PER_RESPONSE | {"content-encoding", "content-md5", "content-range", "etag"}
 _CASELESS = frozenset({"accept-charset", "accept-encoding", "accept-language"})
 _SECRET = frozenset({"authorization", "cookie"})
 
@@ -29,13 +33,16 @@ Part = tuple[int, int | None]  # A span whose end may be unknown.
 
 
 def bypasses(request: Request) -> bool:
-    """Whether only the origin can answer: another method, or a condition that is not a cache's (4.3.2)."""
+    """Whether the request must go straight to the origin.
+
+    It must if it is neither GET nor HEAD, or has a condition that a cache may not evaluate (4.3.2).
+    """
     headers = request.headers
     return request.method not in ("GET", "HEAD") or "If-Match" in headers or "If-Unmodified-Since" in headers
 
 
 def shareable(request: Request, headers: Headers) -> bool:
-    """Whether a reply's bytes may go to another user. An authorised one must say `public`."""
+    """Whether a response may go to another user. If the request had Authorization, it must say `public`."""
     plain = fields.directives(fields.joined(headers, "Cache-Control"))
     control = cache_policy(headers)[0]
     if any(name in found for found in (plain, control) for name in ("no-store", "private")):
@@ -44,12 +51,12 @@ def shareable(request: Request, headers: Headers) -> bool:
 
 
 def is_personal(request: Request) -> bool:
-    """Whether the request itself may be why its reply is not stored."""
+    """Whether the request itself may be the reason that its response is not stored."""
     return "Authorization" in request.headers or "no-store" in request.directives
 
 
 def storable(request: Request, status: int, headers: Headers) -> bool:
-    """Section 3, and stricter: nothing that sets a cookie."""
+    """Whether a response may be stored (section 3). Unlike the RFC, this refuses any that sets a cookie."""
     control, expires = cache_policy(headers)
     if status < 200 or status in _NEVER_STORED or "no-store" in request.directives:
         return False
@@ -67,9 +74,10 @@ def storable(request: Request, status: int, headers: Headers) -> bool:
 def describe(
     request: Request, response: OriginHead, asked_range: bool, nonce: str
 ) -> tuple[Entry, Part | None]:
-    """The entry for a reply, and which of its bytes the reply carries, if that is plain.
+    """Make the entry for a response, and return it with the part of the object that the response carries.
 
-    The entry of a 206 describes the whole. `nonce` becomes the version of one that is not divisible.
+    The part is None if a 206 does not state it properly. The entry of a 206 describes the whole object. If
+    the entry is not divisible, its version is derived from `nonce`.
     """
     headers = response.headers
     status = response.status
@@ -86,7 +94,7 @@ def describe(
     divisible = bool(validator and ranged and length)
     identity = [request.target, variant, validator, length, headers.get("Content-Encoding")]
     secret = "Authorization" in request.headers or any(name in request.headers for name in _SECRET & {*vary})
-    dropped = _PER_REPLY | OF_THE_PART if response.status == 206 else _PER_REPLY
+    dropped = _PER_RESPONSE | OF_THE_PART if response.status == 206 else _PER_RESPONSE
     entry = Entry(
         target=request.target,
         status=status,
@@ -106,7 +114,10 @@ def describe(
 
 
 def confirms(entry: Entry, request: Request, response: OriginHead) -> bool:
-    """Whether the reply to our conditions says that the entry holds: a 304, or a HEAD's like 200 (4.3.5)."""
+    """Whether the response to a revalidation confirms the entry.
+
+    A 304 does, and so does a 200 to HEAD that has the same validators and length (4.3.5).
+    """
     if request.method != "HEAD" or response.status != 200:
         return response.status == 304
     names = ("ETag", "Last-Modified")
@@ -115,7 +126,7 @@ def confirms(entry: Entry, request: Request, response: OriginHead) -> bool:
 
 
 def freshened(entry: Entry, response: OriginHead) -> Entry | None:
-    """The entry with the fields of a 304 (4.3.4, 3.2), or None if that speaks of another version."""
+    """Update an entry with the fields of a 304 (4.3.4, 3.2). Return None if its ETag or Vary differs."""
     ours = entry.headers.get("ETag")
     theirs = response.headers.get("ETag")
     if ours and theirs and not fields.weakly_equal(ours, theirs):
@@ -134,20 +145,23 @@ def invalidated(entry: Entry) -> Entry:
 
 
 def matches(entry: Entry, request: Request) -> bool:
-    """Whether this is the variant for the request (4.1). An authorised request gets only what is `public`."""
+    """Whether the entry is the variant for this request (4.1).
+
+    A request with Authorization matches only a `public` entry.
+    """
     if "Authorization" in request.headers and not entry.public:
         return False
     return entry.variant == _variant(entry.vary, request.headers)
 
 
 def validators(entry: Entry) -> Pairs:
-    """The conditions that ask the origin whether an entry still holds (4.3.1)."""
+    """Return the conditional fields with which to revalidate an entry (4.3.1)."""
     names = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
     return [(condition, entry.headers[name]) for name, condition in names.items() if name in entry.headers]
 
 
 def not_modified(entry: Entry, request: Request) -> bool:
-    """Whether the user's own copy is this one (4.3.2)."""
+    """Whether the request's conditions show that the user already has this version (4.3.2)."""
     if not 200 <= entry.status < 300:
         return False
     if "If-None-Match" in request.headers:
@@ -162,7 +176,7 @@ def not_modified(entry: Entry, request: Request) -> bool:
 
 
 def wanted_ranges(entry: Entry, request: Request) -> list[ranges.Spec] | None:
-    """The ranges to serve, or None for the whole (RFC 9110, sections 13.1.5 and 14.2)."""
+    """Return the ranges to serve, or None for the whole object (RFC 9110, sections 13.1.5 and 14.2)."""
     if "Range" not in request.headers or request.method != "GET" or entry.status != 200 or not entry.length:
         return None
     condition = request.headers.get("If-Range")
@@ -172,7 +186,10 @@ def wanted_ranges(entry: Entry, request: Request) -> list[ranges.Spec] | None:
 
 
 def strong_validator(headers: Headers) -> str | None:
-    """What changes whenever a byte does. A weak ETag warns that the date is no better."""
+    """Return a validator that changes whenever a byte does, or None if there is none.
+
+    Last-Modified is used only if there is no ETag, because a weak ETag warns that the date is no better.
+    """
     return _strong_tag(headers) if "ETag" in headers else _strong_date(headers)
 
 
@@ -182,7 +199,10 @@ def _strong_tag(headers: Headers) -> str | None:
 
 
 def _strong_date(headers: Headers) -> str | None:
-    """A file may change twice in the second in which it is sent (RFC 9110, section 8.8.2.2)."""
+    """Return Last-Modified if it is earlier than Date.
+
+    Otherwise the file could change again within the same second (RFC 9110, section 8.8.2.2).
+    """
     changed = fields.date(headers.get("Last-Modified"))
     sent = fields.date(headers.get("Date"))
     return headers["Last-Modified"] if changed is not None and sent is not None and changed < sent else None
@@ -204,10 +224,13 @@ def _vary(headers: Headers) -> tuple[str, ...]:
 
 
 def _variant(vary: tuple[str, ...], headers: Headers) -> str:
-    """The same for requests that differ only in spaces, lines or, where it means nothing, case."""
+    """Return a digest of the request's values for the fields in `vary`.
+
+    It ignores spaces between members, how a field is split into lines, and case where that has no meaning.
+    """
     if not vary:
         return ""
-    headers = fields.end_to_end(headers)  # Only what reaches the origin can have chosen its reply.
+    headers = fields.end_to_end(headers)  # Only fields that reach the origin can affect its response.
     values = []
     for name in vary:
         value = ",".join(fields.members(fields.joined(headers, name))) if name in headers else None

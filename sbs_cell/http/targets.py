@@ -1,4 +1,7 @@
-"""Request targets. Only a path and query ever count: the host is always the origin."""
+"""Reduces a request line or a URL to its target, which is the path and query.
+
+The host is ignored, because a cell has only one origin.
+"""
 
 import re
 from urllib.parse import quote
@@ -9,9 +12,9 @@ _VISIBLE = "".join(map(chr, range(0x21, 0x7F)))
 
 
 def target_of(text: str) -> str | None:
-    """The target in a request line or a URL, with what is not visible ASCII escaped.
+    """Return the target in a request line or a URL, or None if it has no path.
 
-    None if it has no path.
+    Anything that is not visible ASCII is percent-encoded.
     """
     if is_target(text):
         return text

@@ -1,4 +1,7 @@
-"""A cell across the network. However it fails, the caller gets `CellLostError` after a bounded wait."""
+"""The calling end of a peer connection, through which a handler uses a cell across the network.
+
+However the cell fails, the caller gets `CellLostError` after a bounded wait.
+"""
 
 import asyncio
 import time
@@ -22,14 +25,15 @@ from sbs_cell.peers.protocol import Call, PeerReply
 from sbs_cell.source import Body, CellLostError, Chain, Fetched, FetchError, FetchOptions, Holding, Order
 from sbs_cell.upstream.origin import client_session
 
-PATIENCE = 2.0  # Seconds that a cell may keep a front waiting on its own account.
-LEAST_RATE = 125_000  # Bytes a second, or 1 Mbit/s. A slower link uses the patience up.
+# Seconds that a cell may keep a handler waiting, not counting its waits on its disk or the origin.
+PEER_TIMEOUT = 2.0
+LEAST_RATE = 125_000  # Bytes a second, or 1 Mbit/s. A slower link gradually uses up the timeout.
 RETRY_SECONDS = 0.5
-MOST_IDLE = 64  # Connections kept open to one cell.
+MOST_IDLE = 64  # The most idle connections that are kept open to one cell.
 
 
 class PeerConnections:
-    """What the connections to all of a fleet's cells share."""
+    """Opens peer connections, and holds the session, token and background tasks that they all share."""
 
     def __init__(self, token: str, trusted: Path | None, monitor: Monitor) -> None:
         self._session = client_session(trusted, aiohttp.ClientTimeout(), _refuse_redirects)
@@ -49,7 +53,7 @@ class PeerConnections:
             url.with_path(protocol.ROUTE),
             headers={protocol.TOKEN_FIELD: self._token},
             max_msg_size=protocol.MAX_MESSAGE_BYTES,
-            timeout=aiohttp.ClientWSTimeout(ws_close=0.001),  # Closing is how a call is called off.
+            timeout=aiohttp.ClientWSTimeout(ws_close=0.001),  # Closing cancels a call, so it must not wait.
         )
 
     def in_background(self, work: Coroutine[None, None, object]) -> asyncio.Task[object]:
@@ -59,7 +63,10 @@ class PeerConnections:
 
 
 class PeerClient:
-    """A `Source`. After a failure it is left out, until a look in the background is answered."""
+    """A remote cell, as a `Source`.
+
+    After a failure the cell is marked unreachable, until it replies to a `look` sent in the background.
+    """
 
     def __init__(self, site: Site, connections: PeerConnections) -> None:
         self.name = site.name
@@ -100,14 +107,14 @@ class PeerClient:
         return (await _Exchange(self).call(Call("purge", target=target, token=token))).found
 
     def idle_socket(self) -> ClientWebSocketResponse | None:
-        """The one used last. Those that the cell is about to close are let go."""
+        """Return the newest idle connection, after closing any that the cell will soon time out."""
         while self._idle and time.monotonic() - self._idle[0][0] > IDLE_SECONDS / 2:
             self.connections.in_background(self._idle.pop(0)[1].close())
         return self._idle.pop()[1] if self._idle else None
 
     async def new_socket(self) -> ClientWebSocketResponse:
         try:
-            async with asyncio.timeout(PATIENCE):
+            async with asyncio.timeout(PEER_TIMEOUT):
                 return await self.connections.connect(self._url)
         except aiohttp.WSServerHandshakeError as error:
             raise self.lost(
@@ -123,6 +130,7 @@ class PeerClient:
             self.connections.in_background(socket.close())
 
     def lost(self, reason: str) -> CellLostError:
+        """Mark the cell unreachable, start checking for its return, and return the error to raise."""
         error = CellLostError(f"the cell {self.name!r} {reason}")
         while self._idle:
             self.connections.in_background(self._idle.pop()[1].close())
@@ -141,11 +149,11 @@ class PeerClient:
 
 
 class _Exchange:
-    """One call, and then the `Body` that follows its result."""
+    """Makes one call on a peer connection, and then acts as the `Body` that follows the reply."""
 
     def __init__(self, cell: PeerClient) -> None:
         self._cell = cell
-        self._patience = PATIENCE
+        self._time_left = PEER_TIMEOUT
         self._socket: ClientWebSocketResponse | None = None
         self._uploading: asyncio.Task[object] | None = None
         self._left: int | None = None
@@ -153,7 +161,7 @@ class _Exchange:
     async def call(self, call: Call, upload: Body | None = None) -> PeerReply:
         cell = self._cell
         self._socket = cell.idle_socket()
-        # An idle socket may be that of a cell which has since restarted.
+        # An idle connection may be dead because the cell has restarted, so a safe call is tried twice.
         may_repeat = self._socket is not None and call.method in ("GET", "HEAD") and not upload
         try:
             while True:
@@ -180,7 +188,7 @@ class _Exchange:
         return reply
 
     async def tell(self, call: Call) -> None:
-        """Send a call that gets no reply, without waiting. Losing one costs the cell only knowledge."""
+        """Send a call that gets no reply, without waiting. If it is lost, the cell only misses a count."""
         if (socket := self._cell.idle_socket()) is None:
             self._cell.connections.in_background(self._connect_and_tell(call))
             return
@@ -224,17 +232,20 @@ class _Exchange:
         self.close()
 
     async def _receive(self, expected: int) -> bytes:
-        """The next binary message, or nothing at END. A broken link raises `ConnectionError`."""
+        """Return the next binary message, or no bytes at END.
+
+        A broken connection raises `ConnectionError`.
+        """
         assert self._socket
         while True:
             started = time.monotonic()
             try:
                 message = await self._socket.receive(
-                    self._patience + min(expected, protocol.MAX_DATA_BYTES) / LEAST_RATE
+                    self._time_left + min(expected, protocol.MAX_DATA_BYTES) / LEAST_RATE
                 )
             except TimeoutError:
                 raise self._cell.lost("is too slow") from None
-            self._patience -= time.monotonic() - started
+            self._time_left -= time.monotonic() - started
             if message.type is WSMsgType.BINARY:
                 self._earn(len(message.data) / LEAST_RATE)
                 return bytes(message.data)
@@ -247,7 +258,8 @@ class _Exchange:
                 return b""
 
     def _earn(self, seconds: float) -> None:
-        self._patience = min(max(self._patience + seconds, 0.001), PATIENCE)
+        """Give the cell back some time, for bytes that it has sent or a wait that it has reported."""
+        self._time_left = min(max(self._time_left + seconds, 0.001), PEER_TIMEOUT)
 
 
 async def _upload(socket: ClientWebSocketResponse, body: Body) -> None:
@@ -262,7 +274,7 @@ async def _upload(socket: ClientWebSocketResponse, body: Body) -> None:
 async def _refuse_redirects(
     request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
 ) -> aiohttp.ClientResponse:
-    """aiohttp would follow one while it opens a WebSocket, and take the token along."""
+    """Fail on a redirect. aiohttp would follow it while opening a WebSocket, and take the token along."""
     response = await send(request)
     if 300 <= response.status < 400:
         response.close()

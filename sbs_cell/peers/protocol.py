@@ -1,10 +1,15 @@
-"""How a front and a cell talk: a WebSocket at /.sbs/v1, opened with the peer token, one call at a time.
+"""Defines the messages that a handler and a remote cell exchange over a peer connection.
 
-A call is one binary message of msgpack. A user's request body follows it, in binary messages and then the
-note END. The reply is a `PeerReply`, then its body in binary messages, and END if the length was not given.
+A peer connection is a WebSocket at /.sbs/v1. It is opened with the peer token, and carries one call at a
+time.
 
-Notes are text messages of JSON. A cell that waits on its disk or origin says for how long, twice a second. So
-the front can tell a slow origin, which no other cell would mend, from a slow cell.
+A call is one binary message of msgpack. If the user's request has a body, it follows in binary messages, and
+then the note END. The reply is a `PeerReply`, then its body in binary messages, and then END if the length
+was not given.
+
+Notes are text messages of JSON. While a cell waits on its disk or the origin, it sends a note twice a second
+that says how long it has waited. The handler can thus tell a slow cell from a slow origin, where changing
+cells would not help.
 """
 
 from typing import Annotated, Literal
@@ -30,7 +35,7 @@ from sbs_cell.source import (
 RESERVED = "/.sbs/"
 ROUTE = f"{RESERVED}v1"
 TOKEN_FIELD = "SBS-Token"
-MAX_MESSAGE_BYTES = 2**23  # Room for a request's and a reply's fields at their limits.
+MAX_MESSAGE_BYTES = 2**23  # This leaves room for the largest allowed fields of a request and a response.
 MAX_DATA_BYTES = 2**18
 BEAT_SECONDS = 0.5
 
@@ -39,7 +44,7 @@ _ERRORS = {kind.__name__: kind for kind in (FetchError, OriginError, Unreachable
 
 
 class Call(msgspec.Struct, frozen=True, omit_defaults=True):
-    """A method of `Source`, and its arguments. A `read` of no spans gets no reply."""
+    """Names a method of `Source` and carries its arguments. A `read` with no spans gets no reply."""
 
     name: CallName
     method: str = "GET"
@@ -57,7 +62,7 @@ class Call(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class PeerReply(msgspec.Struct, frozen=True, omit_defaults=True):
-    """What a call returns, the time on the cell's clock, and the `length` of the body, if that is known."""
+    """The result of a call, with the time on the cell's clock and the body's `length`, if that is known."""
 
     clock: float
     length: int | None = 0
@@ -66,13 +71,17 @@ class PeerReply(msgspec.Struct, frozen=True, omit_defaults=True):
     found: bool = False
 
     def on_our_clock(self, entry: Entry, now: float) -> Entry:
-        # Less than a second is the link's own delay, and would shuffle entries that came a moment apart.
+        """Correct an entry's time of receipt for the difference between the cell's clock and ours."""
+        # A difference under a second is network delay. Correcting for it would reorder entries that arrived a
+        # moment apart.
         if abs(ahead := self.clock - now) < 1:
             return entry
         return replace(entry, freshness=replace(entry.freshness, received=entry.freshness.received - ahead))
 
 
 class Note(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A text message that reports time spent waiting, the end of a body, or an error."""
+
     waited: Annotated[float, msgspec.Meta(ge=0)] = 0.0
     end: bool = False
     error: tuple[str, str, int] | None = None

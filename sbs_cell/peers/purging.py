@@ -1,4 +1,4 @@
-"""Removing a target from every cell of a fleet."""
+"""Removes a target from every cell of a fleet. Both `sbs-cell purge` and the PURGE method use it."""
 
 import asyncio
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ AT_ONCE = 64
 
 
 class Purged(msgspec.Struct):
-    """The cells that had the target and those that did not, and why each of the rest could not be purged."""
+    """The result of a purge: the cells that had the target, those that did not, and why the rest failed."""
 
     purged: list[str] = []
     absent: list[str] = []
@@ -19,9 +19,9 @@ class Purged(msgspec.Struct):
 
 
 async def purge(cells: Sequence[Source], target: str, token: str) -> Purged:
-    """Each cell checks the token itself, so a gateway need not hold it.
+    """Purge a target from these cells. Raises `FetchError` if the token is wrong.
 
-    Raises `FetchError` if it is wrong.
+    Each cell checks the token itself, so a gateway need not hold it.
     """
     result = Purged()
     turns = asyncio.Semaphore(AT_ONCE)
@@ -35,7 +35,8 @@ async def purge(cells: Sequence[Source], target: str, token: str) -> Purged:
                     raise
                 result.failed[cell.name] = str(error)
 
-    # One at a time until the token has been accepted, so that a stranger cannot set the whole fleet to work.
+    # Cells are asked one at a time until one accepts the token, so that a stranger cannot set the whole fleet
+    # to work.
     waiting = sorted(cells, key=lambda cell: not cell.reachable)
     while waiting and not (result.purged or result.absent):
         await purge_one(waiting.pop(0))

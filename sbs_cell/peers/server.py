@@ -1,4 +1,4 @@
-"""A cell's end of the link: it answers the calls of gateways and neighbours."""
+"""The cell's end of a peer connection. It runs the calls of gateways and neighbours on the local `Cell`."""
 
 import asyncio
 import time
@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 
 class PeerServer:
+    """Accepts peer connections that carry the peer token, and replies to their calls."""
+
     def __init__(self, cell: Cell, peer_token: str, meter: RateMeter) -> None:
         self._cell = cell
         self._token = peer_token
@@ -29,12 +31,12 @@ class PeerServer:
         self._open: set[asyncio.Transport] = set()
 
     def close(self) -> None:
-        """Fronts go on with other cells."""
+        """Abort every peer connection. The handlers at the other end go on with other cells."""
         for transport in self._open:
             transport.abort()
 
     async def handle(self, http: web.BaseRequest) -> web.StreamResponse:
-        """Raises `FetchError` for a link that is refused."""
+        """Serve one peer connection until it ends. Raises `FetchError` if the connection is refused."""
         if not is_token(http.headers.get(protocol.TOKEN_FIELD, ""), self._token):
             raise FetchError("this route needs the fleet's peer token", 403)
         socket = web.WebSocketResponse(compress=False, max_msg_size=protocol.MAX_MESSAGE_BYTES)
@@ -100,7 +102,7 @@ class PeerServer:
 
 
 class _Connection:
-    """One link. Twice a second it tells the front how long the cell has had to wait, if at all."""
+    """One peer connection. Twice a second it tells the handler how long the cell has waited, if at all."""
 
     def __init__(self, socket: web.WebSocketResponse, meter: RateMeter) -> None:
         self.socket = socket
@@ -129,7 +131,7 @@ class _Connection:
             self._waiting_since = None
 
     async def _beat(self) -> None:
-        """It ends when the line falls quiet. A beat that comes after its call's end does no harm."""
+        """Report the time spent waiting, until there is none. A note sent after its call ends is harmless."""
         with suppress(ConnectionError):
             while self._waited or self._waiting_since is not None:
                 await asyncio.sleep(protocol.BEAT_SECONDS)
@@ -144,7 +146,7 @@ class _Connection:
 
 
 class _Uploaded:
-    """A user's request body, as a `Body`."""
+    """A user's request body that arrives over a peer connection, as a `Body`."""
 
     def __init__(self, socket: web.WebSocketResponse) -> None:
         self._socket = socket
@@ -158,11 +160,14 @@ class _Uploaded:
         return b""
 
     def close(self) -> None:
-        """The front closes a link that carried one."""
+        """Do nothing, because the caller closes any peer connection that carried an upload."""
 
 
 def _is_sound(call: Call, order: Order) -> bool:
-    """The spans must lie in their chunk, and be of the target that would be fetched."""
+    """Whether an order is valid.
+
+    Its spans must lie in its chunk, and its entry must be for the target that would be fetched.
+    """
     low = order.chunk * CHUNK_BYTES
     high = min(low + CHUNK_BYTES, order.entry.length or 0)
     inside = 0 <= low < high and all(low <= start < end <= high for start, end in order.spans)

@@ -1,7 +1,7 @@
-"""Which stripes a cell keeps, fetches and overwrites. It does no I/O, and the emulator runs it too.
+"""Decides which stripes a cell admits, prefetches and evicts. It does no I/O, and the emulator runs it too.
 
-The controller answers in fractions of contents. A `Disk` turns those into stripes, and its stripes back into
-the fractions of the next report.
+The controller decides in fractions of contents. A `Disk` turns those fractions into stripes, and turns its
+stripes back into fractions for the next report. The store keeps its files in line with the `Disk`.
 """
 
 from collections import OrderedDict
@@ -19,37 +19,44 @@ from sbs_cell.placement.stripes import (
     distance,
 )
 
-MOST_CONTENTS = 1_000_000  # Each takes two files, and memory.
-# The contents that a partial report or an interval's requests name: all that a controller tracks by default.
+MOST_CONTENTS = 1_000_000  # Each content takes two files and some memory.
+# The most contents named in a partial report or in an interval's requests. It is as many as a controller
+# tracks by default.
 MOST_REPORTED = 250_000
-# The requests over which a neighbour's copy is remembered. Users differ in the cells that they reach:
-# on a dense layout one request gained 0.3 points of offload, and four 0.5.
+# A neighbour's copy is remembered over this many requests, because users have different cells in range.
+# On a dense layout, remembering one request gained 0.3 points of offload, and four gained 0.5.
 SHARED_MEMORY = 4
-STEP = 200  # Contents: about the time of a hit.
-_ROUNDING = 1e-6  # Of a stripe: fractions come back from the controller a few bits off.
+STEP = 200  # Contents handled in one step of `discard`, which takes about as long as a hit.
+_ROUNDING = 1e-6  # A tolerance, in stripes. Fractions come back from the controller a few bits off.
 
 
 @dataclass(slots=True)
 class _Holding:
+    """The stripes that the disk holds of one content, and when that content was last requested."""
+
     cut: Cut
     last_heard: int
     stripes: int = 0
-    shared: tuple[int, ...] = ()  # What other cells held at the last request, at both of the last two, ...
+    # Item i is the stripes that other cells also held at each of the last i + 1 requests.
+    shared: tuple[int, ...] = ()
 
 
 @dataclass(slots=True)
 class _Heard:
+    """The requests for one content since the last report."""
+
     size: int
     count: float = 0.0
     missed: float = 0.0
 
 
 class Disk:
-    """What one cell holds, in `capacity` bytes and `most_contents` contents.
+    """Tracks what one cell holds, within `capacity` bytes and `most_contents` contents.
 
-    Nothing is deleted until its space is needed. What a decision discards and what misses have brought
-    since are the *window*: they serve as any other stripes, and are overwritten least recently requested
-    first. Of one content, the stripes that neighbours also hold go first, then the farthest from `offset`.
+    Nothing is deleted until its space is needed. The *window* is the evictable part of the disk: what the
+    last decision discarded, and what misses have brought since. Its stripes are served like any others, and
+    the least recently requested content is evicted first. Within a content, the stripes that neighbours also
+    hold go first, and then those farthest from `offset`.
     """
 
     def __init__(self, capacity: float, offset: float, most_contents: int = MOST_CONTENTS) -> None:
@@ -58,10 +65,10 @@ class Disk:
         self.used = 0
         self._most_contents = most_contents
         self._requests = 0
-        # Both run from the least recently requested. The window counts each content's overwritable stripes.
+        # Both start with the least recently requested. The window counts each content's evictable stripes.
         self._held: OrderedDict[ContentId, _Holding] = OrderedDict()
         self._window = EvictionQueue[int]()
-        # Since the last report.
+        # These three record what has happened since the last report.
         self._heard: dict[ContentId, _Heard] = {}
         self._arrived: dict[ContentId, int] = {}  # How many stripes misses brought.
         self._changed: dict[ContentId, None] | None = None  # None while the next report must be full.
@@ -71,12 +78,14 @@ class Disk:
         return holding.stripes if holding else 0
 
     def hear(self, content: ContentId, cut: Cut, count: float, missed: float, shared: int = 0) -> None:
-        """Note a request in range for the share `count` of a content, of which no cell held `missed`.
+        """Record that a user in range requested the share `count` of a content.
 
-        `shared` is the stripes that other cells in range held.
+        `missed` is the share that was requested and that no cell held. `shared` is the stripes that other
+        cells in range held.
         """
         if cut.count == 1 and shared:
-            # A copy here adds nothing. Counting the request would draw one into every cell in range.
+            # Another cell has the whole content. Counting the request would draw a needless copy into every
+            # cell in range.
             return
         self._requests += 1
         if holding := self._held.get(content):
@@ -94,7 +103,7 @@ class Disk:
         heard.missed += missed
 
     def keep(self, content: ContentId, cut: Cut, stripes: int, prefetched: bool = False) -> list[ContentId]:
-        """Take as many of these stripes as can be given room, and return the other contents that lost some.
+        """Admit as many of these stripes as there is room for, and return the contents that lost stripes.
 
         The content itself loses none, unless it was held with another cut. Prefetched stripes stay until a
         decision discards them. Any others join the window.
@@ -124,13 +133,17 @@ class Disk:
         return losers
 
     def drop(self, content: ContentId, stripes: int = -1) -> None:
-        """Forget stripes that are spoilt, purged or changed; by default all."""
+        """Forget stripes that are corrupt, purged or changed. By default, forget all of the content's."""
         holding = self._held.get(content)
         if holding and (lost := holding.stripes & stripes):
             self._lose(content, holding, lost, holding.cut.bytes_in(lost))
 
     def report(self) -> tuple[Storage, Requests]:
-        """The storage and the requests for the next tick. Only the first report lists all that is held."""
+        """Return the storage and the requests for the next tick.
+
+        The first report lists all that is held, as does one after `report_all_next`. Others list only
+        changes.
+        """
         partial = self._changed is not None
         ids = list(self._held if self._changed is None else self._changed)
         holdings = [self._held.get(content) for content in ids]
@@ -160,7 +173,7 @@ class Disk:
     def obey(
         self, decision: Decision, cut_of: Callable[[ContentId], Cut | None]
     ) -> list[tuple[ContentId, int]]:
-        """Make the discards overwritable, and return the stripes to prefetch, best first.
+        """Make the discards evictable, and return the stripes to prefetch, best first.
 
         The caller fetches them and hands them to `keep`. `cut_of` gives None for what it cannot fetch.
         """
@@ -169,7 +182,10 @@ class Disk:
         return self.prefetches(decision.prefetch, cut_of)
 
     def discard(self, amounts: Amounts) -> Iterator[None]:
-        """The first half of `obey`, in short steps between which the disk may be used."""
+        """Make the discarded stripes evictable, which is the first half of `obey`.
+
+        It yields after each short step, and the disk may be used between steps.
+        """
         counts: dict[ContentId, int] = {}
         yield from self._whole_stripes(amounts, counts)
         contents = list(counts)
@@ -186,13 +202,13 @@ class Disk:
             yield
         old, self._window = self._window, window
         self._catch_up()
-        while len(old) > STEP:  # Freeing a large one at once would stall hits.
+        while len(old) > STEP:  # Freeing a large window at once would stall hits.
             yield
             for _ in range(STEP):
                 old.popitem()
 
     def _catch_up(self) -> None:
-        """Bring a new window up to date with what its decision has not seen."""
+        """Update a new window with the requests and changes that came after the last report."""
         window = self._window
         held = self._held
         for content in list(window) if self._changed is None else self._changed:
@@ -204,9 +220,10 @@ class Disk:
                 window[content] = min(count, held[content].stripes.bit_count())
 
     def _whole_stripes(self, discard: Amounts, counts: dict[ContentId, int]) -> Iterator[None]:
-        """Round discards to stripes by largest remainder, which keeps their sum.
+        """Round the discards to whole stripes by largest remainder, which preserves their sum.
 
-        Rounded one by one, contents of one stripe could be all kept, leaving no window, or all given up.
+        If each were rounded alone, contents of one stripe could all be kept, leaving no window, or all be
+        discarded.
         """
         remainders = []
         owed = 0.0
@@ -233,7 +250,7 @@ class Disk:
     def prefetches(
         self, prefetch: Amounts, cut_of: Callable[[ContentId], Cut | None]
     ) -> list[tuple[ContentId, int]]:
-        """The second half of `obey`."""
+        """Return the stripes to prefetch, best first. This is the second half of `obey`."""
         wishes = []
         budget = 0.0
         for content, fraction in zip(prefetch.ids, prefetch.fractions, strict=True):
@@ -241,11 +258,12 @@ class Disk:
                 level = cut.share_in(self.stripes(content)) + fraction
                 wishes.append((level, content, cut, fraction * cut.size / cut.stripe))
                 budget += (fraction + _ROUNDING / cut.count) * cut.size
-        wishes.sort(key=lambda wish: -wish[0])  # A more popular content is never held less.
+        # The level ranks by popularity, because a more popular content is never held less.
+        wishes.sort(key=lambda wish: -wish[0])
         chosen = []
         for level, content, cut, amount in wishes:
             if cut.count == 1:
-                # All or nothing: it falls to the cells whose share of the circle covers it.
+                # A single stripe cannot be split, so it goes to the cells whose arc of the circle covers it.
                 stripes = int(distance(cut.turn, self.offset) <= level / 2) & ~self.stripes(content)
             else:
                 stripes = cut.nearest_stripes(self.offset, ~self.stripes(content), int(amount + 1 / 2))
@@ -255,13 +273,16 @@ class Disk:
         return chosen
 
     def _fitting(self, cut: Cut, stripes: int, room: float) -> int:
-        """The nearest of these stripes that fit in so many bytes."""
+        """Return as many of these stripes as fit in `room` bytes, choosing those nearest to the offset."""
         if cut.bytes_in(stripes) <= room:
             return stripes
         return cut.nearest_stripes(self.offset, stripes, int(room // cut.stripe))
 
     def _make_room(self, cut: Cut, stripes: int, content: ContentId) -> tuple[int, list[ContentId]]:
-        """Overwrite other contents' part of the window. Return the stripes that now fit, and the losers."""
+        """Evict other contents' stripes from the window.
+
+        Return the stripes that now fit, and the contents that lost some.
+        """
         room = self.capacity - self.used
         needed = cut.bytes_in(stripes)
         victims = []
@@ -274,7 +295,7 @@ class Disk:
                 room += freed
                 victims.append((victim, holding, lost, freed))
         if room < needed and not (stripes := self._fitting(cut, stripes, room)):
-            return 0, []  # The window is not emptied for a stripe that it cannot hold.
+            return 0, []  # Nothing is evicted if not even one stripe would fit.
         losers = []
         for victim, holding, lost, freed in victims:
             self._lose(victim, holding, lost, freed)
@@ -282,7 +303,7 @@ class Disk:
         return stripes, losers
 
     def _to_evict(self, holding: _Holding, most: int, needed: float) -> tuple[int, int]:
-        """The fewest stripes that free `needed` bytes, and no more than `most`; and their bytes."""
+        """Choose the fewest stripes, up to `most`, that free `needed` bytes. Return them and their size."""
         cut = holding.cut
         count = min(int(-(-needed // cut.stripe)), most)
         if count >= holding.stripes.bit_count():
@@ -295,7 +316,7 @@ class Disk:
         return lost, freed
 
     def _least_useful(self, holding: _Holding, count: int) -> int:
-        """So many stripes: those that neighbours have held for longest, and of equals the farthest."""
+        """Choose `count` stripes to evict: those that neighbours have held longest, then the farthest."""
         chosen = 0
         for shared in (*reversed(holding.shared), holding.stripes):
             candidates = holding.stripes & shared & ~chosen
@@ -306,7 +327,10 @@ class Disk:
         return chosen
 
     def _drop_oldest(self) -> ContentId:
-        """The controller counts only bytes, so recency alone decides when there are too many contents."""
+        """Evict the least recently requested content, because there are too many contents.
+
+        Recency alone decides this, since the controller counts only bytes.
+        """
         oldest = next(iter(self._held))
         self.drop(oldest)
         return oldest

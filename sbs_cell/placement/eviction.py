@@ -1,8 +1,8 @@
-"""Eviction: which contents give way when a miss or a prefetch needs space.
+"""Orders the contents for eviction, for when a miss or a prefetch needs space.
 
-The controller protects what it wants to keep. All else that is on the disk waits in one queue, and is served
-until its space is needed. The least recently requested goes first. A real cell counts in stripes and an
-emulated cell with an erasure code in fractions, but both evict from this queue.
+The controller protects what it wants to keep. Everything else on the disk waits in one queue, and is served
+until its space is needed. The least recently requested content goes first. A real cell counts in stripes, and
+an emulated cell with an erasure code counts in fractions, but both evict from this queue.
 """
 
 from collections import OrderedDict

@@ -1,7 +1,7 @@
-"""The geometry of stripes: how a content is cut, and which cell is nearest to each stripe.
+"""Cuts a content into stripes, and decides which cell in range sends each stripe.
 
-Stripes and cells lie on one circle of length 1. A set of stripes is an int whose bit i is the i-th stripe in
-byte order.
+Stripes and cells lie on one circle of length 1. A cell's place on it is its *offset*, and the cell prefers
+the stripes nearest to that. A set of stripes is an int whose bit i is the i-th stripe in byte order.
 """
 
 import hashlib
@@ -13,24 +13,24 @@ from itertools import pairwise
 from operator import or_
 from typing import Self
 
-CHUNK_BYTES = 2**21  # A few seconds of video: parts of a large object differ in popularity.
+CHUNK_BYTES = 2**21  # A chunk is a few seconds of video, since parts of a large object differ in popularity.
 MAX_STRIPES = 64  # A set of stripes fits one machine word.
 SMALL_BYTES = CHUNK_BYTES // MAX_STRIPES  # Below this, gathering parts costs far more than sending the whole.
 _ALL = tuple((1 << count) - 1 for count in range(MAX_STRIPES + 1))
-_FLOAT_BITS = 53  # More could round up to 1.
+_FLOAT_BITS = 53  # With more bits, a turn could round up to 1.
 
 
 def turn_of(name: str) -> float:
-    """Where a content's first stripe lies, in [0, 1). It is the same in every process and release."""
+    """Return where a content's first stripe lies, in [0, 1). It is the same in every process and release."""
     digest = hashlib.blake2b(name.encode(errors="surrogatepass"), digest_size=8).digest()
     return math.ldexp(int.from_bytes(digest) >> (64 - _FLOAT_BITS), -_FLOAT_BITS)
 
 
 @dataclass(frozen=True, slots=True)
 class Cut:
-    """`size` bytes in `count` stripes of `stripe` bytes, of which the last may be shorter.
+    """How a content of `size` bytes is cut into `count` stripes of `stripe` bytes.
 
-    Stripe i lies at `turn + i / count` on the circle.
+    The last stripe may be shorter. Stripe i lies at `turn + i / count` on the circle.
     """
 
     size: int
@@ -40,7 +40,10 @@ class Cut:
 
     @classmethod
     def of(cls, size: int, turn: float, divisible: bool = True) -> Self:
-        """Stripes are a power of two long, so that those of a chunk never straddle SMALL_BYTES."""
+        """Cut a content. A small or indivisible one stays whole, as a single stripe.
+
+        Other stripes are a power of two long, so that none crosses a multiple of SMALL_BYTES.
+        """
         if not divisible or size <= SMALL_BYTES:
             return cls(size, turn, max(size, 1), 1)
         stripe = 1 << ((size - 1) // MAX_STRIPES).bit_length()
@@ -48,7 +51,7 @@ class Cut:
 
     @property
     def full(self) -> int:
-        """All the stripes."""
+        """The set of all the stripes."""
         return _ALL[self.count]
 
     def bytes_in(self, mask: int) -> int:
@@ -59,7 +62,7 @@ class Cut:
         return mask.bit_count() * self.stripe
 
     def share_in(self, mask: int) -> float:
-        """The fraction of the content that these stripes are."""
+        """Return the fraction of the content that these stripes make up."""
         return self.bytes_in(mask) / self.size if self.size else float(mask & 1)
 
     def nearest_stripes(self, offset: float, among: int, most: int) -> int:
@@ -77,7 +80,10 @@ class Cut:
 
 @cache
 def _growing_arcs(count: int, half_step: int) -> tuple[int, ...]:
-    """The nearest 0, 1, ... `count` stripes to a point in this one of the circle's 2 * count half-steps."""
+    """Return the sets of the 0, 1, ... `count` stripes that are nearest to a point.
+
+    The circle is divided into `2 * count` half-steps, and the point is in the middle of number `half_step`.
+    """
     point = (half_step + 0.5) / (2 * count)
     arcs = [0]
     for stripe in nearest(point, [stripe / count for stripe in range(count)]):
@@ -86,7 +92,7 @@ def _growing_arcs(count: int, half_step: int) -> tuple[int, ...]:
 
 
 def distance(one: float, other: float) -> float:
-    """The shorter way round the circle, from 0 to 1/2."""
+    """Return the distance the shorter way round the circle, from 0 to 1/2."""
     return abs((one - other + 0.5) % 1 - 0.5)
 
 
@@ -96,10 +102,11 @@ def nearest(position: float, offsets: Sequence[float]) -> list[int]:
 
 
 def assign(cut: Cut, wanted: int, offsets: Sequence[float], held: Sequence[int]) -> list[int]:
-    """For each cell in range, the stripes that it sends: disjoint, and together `wanted`.
+    """Divide the `wanted` stripes among the cells in range, and return the set that each cell sends.
 
-    Held stripes go to holders, the largest first, so that few cells are asked. Any other goes to the cell
-    whose offset is nearest, which fetches and keeps it. There must be at least one cell.
+    Stripes that are held go to their holders, starting with the cell that holds most, so that few cells are
+    asked. Any other stripe goes to the cell whose offset is nearest, which fetches and keeps it. There must
+    be at least one cell.
     """
     parts = [0] * len(offsets)
     absent = wanted & ~reduce(or_, held)
@@ -126,7 +133,7 @@ def assign(cut: Cut, wanted: int, offsets: Sequence[float], held: Sequence[int])
 
 @lru_cache(maxsize=4096)
 def _territories(offsets: tuple[float, ...]) -> tuple[list[int], list[float]]:
-    """The cells in order round the circle, and where each one's arc ends: half way to the next."""
+    """Return the cells in order round the circle, and where each one's arc ends, half way to the next."""
     cells = sorted(range(len(offsets)), key=lambda cell: offsets[cell] % 1)
     places = [offsets[cell] % 1 for cell in cells]
     return cells, [(one + other) / 2 for one, other in pairwise([*places, places[0] + 1])]

@@ -1,4 +1,4 @@
-"""The access log, in the Combined Log Format that `sbs-emulate replay` and most other tools read."""
+"""Writes the access log, in the Combined Log Format that `sbs-emulate replay` and most other tools read."""
 
 import asyncio
 import re
@@ -18,9 +18,9 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 
 
 class AccessLog:
-    """Lines are appended in batches, off the event loop.
+    """Appends a line for each request, in batches and off the event loop.
 
-    The file is opened for each, so it can be rotated.
+    The file is opened again for each batch, so it can be rotated.
     """
 
     def __init__(self, path: Path, monitor: Monitor) -> None:
@@ -66,7 +66,7 @@ class AccessLog:
 
 
 def _quoted(text: str) -> str:
-    r"""As nginx writes it: quotes, backslashes and all that is not printable ASCII become \xNN."""
+    r"""Quote a value as nginx does: quotes, backslashes and anything but printable ASCII become \xNN."""
     return f'"{_UNSAFE.sub(_escaped, text)}"'
 
 
@@ -76,5 +76,6 @@ def _escaped(match: re.Match[str]) -> str:
 
 @lru_cache(maxsize=1)
 def _stamp(second: int) -> str:
+    """Format a time for the log. The months are spelt out here so that the locale cannot change them."""
     moment = time.gmtime(second)
     return time.strftime(f"%d/{_MONTHS[moment.tm_mon - 1]}/%Y:%H:%M:%S +0000", moment)

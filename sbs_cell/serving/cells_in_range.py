@@ -1,4 +1,7 @@
-"""The cells that one request can use, and what they hold of its object."""
+"""Tracks the cells that one request can use, and what each holds of the requested object.
+
+The handler makes a `CellsInRange` for each attempt at a request, and goes to the origin through it.
+"""
 
 import asyncio
 from collections.abc import Iterable, Sequence
@@ -18,11 +21,15 @@ from sbs_cell.source import (
     UnreachableError,
 )
 
-MOST_SPARES = 4  # Cells out of range that are tried at once, when none in range answers.
+MOST_SPARES = 4  # The most cells out of range that are tried at once, when none in range replies.
 
 
 class CellsInRange:
-    """`cells` are those in range, nearest first, until one fails. `spares` stand in if all do."""
+    """The cells that one request can use.
+
+    `cells` lists those in range, nearest first, and a cell is removed when it fails. If they all fail, the
+    `spares` are tried.
+    """
 
     def __init__(self, request: Request, in_range: Sequence[Source], spares: Iterable[Source] = ()) -> None:
         self.request = request
@@ -32,12 +39,12 @@ class CellsInRange:
         self._holdings: dict[Source, Holding] = {}
 
     async def look(self) -> Entry | None:
-        """Learn what each cell holds, and return the entry that the origin gave last."""
+        """Learn what each cell holds, and return the entry that came from the origin most recently."""
         self._holdings = {}
         await self._look_in(self.cells)
         if not self.cells:
             spares = (cell for cell in self._spares if cell.reachable and cell not in self._in_range)
-            # One that was down a moment ago is still better than none.
+            # A cell that was down a moment ago is still better than none.
             await self._look_in([*self._in_range, *islice(spares, MOST_SPARES)])
             self.cells = [cell for cell in self.cells if cell in self._in_range] or self.cells
         if not self.cells:
@@ -46,7 +53,7 @@ class CellsInRange:
         return max(entries, key=lambda entry: entry.freshness.received, default=None)
 
     def held(self, entry: Entry, chunk: int) -> list[int]:
-        """For each cell, its stripes of this very version."""
+        """Return, for each cell, the stripes that it holds of this chunk in this version."""
         holdings = map(self._holdings.get, self.cells)
         return [h.stripes.get(chunk, 0) if h and h.entry.version == entry.version else 0 for h in holdings]
 
@@ -58,7 +65,11 @@ class CellsInRange:
             await self.look()
 
     async def ask(self, insist: bool, validate: Entry | None) -> Fetched:
-        """Ask the origin through the cell nearest to the object's start, where other users' requests meet."""
+        """Send the request upstream through the cell nearest to the object's first stripe.
+
+        Other users' requests go to the same cell, so they can be collapsed. A revalidation prefers the cells
+        that hold the version.
+        """
         order = nearest(turn_of(key_of(self.request.target)), [cell.offset for cell in self.cells])
         cells = [self.cells[index] for index in order]
         if validate:
@@ -76,14 +87,14 @@ class CellsInRange:
         raise failure
 
     async def forward(self, upload: Body | None) -> Fetched:
-        """Pass the request on once: it may not be safe to repeat."""
+        """Pass the request on through one cell, with no retry, because it may not be safe to repeat."""
         return await self.cells[0].ask(self.request, FetchOptions(), upload)
 
     def _version_in(self, cell: Source) -> str | None:
         return self._holdings[cell].entry.version if cell in self._holdings else None
 
     async def _look_in(self, cells: list[Source]) -> None:
-        if len(cells) == 1:  # A task costs more than a hit.
+        if len(cells) == 1:  # Creating a task would cost more than serving a hit.
             answered = [await self._look_at(cells[0])]
         else:
             answered = await asyncio.gather(*map(self._look_at, cells))

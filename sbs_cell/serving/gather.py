@@ -1,4 +1,8 @@
-"""One reply's body, gathered chunk by chunk from the stripes of the cells in range."""
+"""Gathers the body of one response, chunk by chunk, from the stripes of the cells in range.
+
+For each chunk it sends every cell an `Order`, and reads their parts in byte order. If a cell fails, the rest
+of the chunk is divided again.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
@@ -22,12 +26,12 @@ from sbs_cell.source import (
     UnreachableError,
 )
 
-MOST_RETRIES = 2  # Failures in a row that bring no byte, beside one for each cell.
+MOST_RETRIES = 2  # Retries in a row that may bring no byte. Each chunk starts with one more for each cell.
 PAUSE_SECONDS = 0.25
 
 
 class Cursor:
-    """Reads exact amounts from a body whose next byte is that at `position`."""
+    """Reads a body in pieces of limited size, and tracks the `position` of its next byte."""
 
     def __init__(self, body: Body, position: int = 0) -> None:
         self.body = body
@@ -46,7 +50,10 @@ class Cursor:
 
 
 def first_gap(nearby: CellsInRange, entry: Entry, spans: Sequence[Span]) -> int | None:
-    """How many chunks of these spans can be sent before one that the cells do not hold. None if all can."""
+    """Return how many chunks of these spans come before the first that the cells do not fully hold.
+
+    Returns None if they hold everything.
+    """
     parts = (part for span in spans for part in by_chunk(span))
     for count, (chunk, span) in enumerate(parts):
         if entry.stripes(chunk, span) & ~reduce(or_, nearby.held(entry, chunk), 0):
@@ -55,9 +62,9 @@ def first_gap(nearby: CellsInRange, entry: Entry, spans: Sequence[Span]) -> int 
 
 
 class GatheredBody:
-    """A `Body` of literal `parts` and spans of one version.
+    """A `Body` made of `parts`, which are literal bytes and spans of one version of an object.
 
-    `lead` is a reply that already brings some bytes.
+    `lead` is a response from the origin that is already bringing some of those bytes.
     """
 
     def __init__(
@@ -68,14 +75,15 @@ class GatheredBody:
         self._lead = Cursor(lead.body, lead.head.start) if lead else None
         self._lead_end = (lead.head.end or 0) if lead else 0
         self._open: dict[Source, Cursor] = {}
-        self._cut_off: set[Source] = set()  # From the origin. They still send what they hold.
+        # These cells cannot reach the origin, but still send what they hold.
+        self._cut_off: set[Source] = set()
         self._current: Source | None = None
         self._opens_with_text = len(parts) > 1
         self._begun = False
         self._pieces = self._all_pieces(parts)
 
     async def start(self) -> list[Piece]:
-        """The pieces up to the first of the object's own. Once they are here, its version is certain."""
+        """Read up to and including the first piece of the object itself, which makes its version certain."""
         pieces: list[Piece] = []
         while len(pieces) <= self._opens_with_text and (piece := await self.read()):
             pieces.append(piece)
@@ -97,13 +105,13 @@ class GatheredBody:
                 continue
             for chunk, span in by_chunk(part):
                 if started and not self._lead_to(*span) and first_gap(self._nearby, self._entry, [span]) == 0:
-                    await self._nearby.look()  # Other users may have brought it since the reply began.
+                    await self._nearby.look()  # Other users may have brought it since the response began.
                 started = True
                 async for piece in self._chunk_pieces(chunk, *span):
                     yield piece
 
     async def _chunk_pieces(self, chunk: int, start: int, end: int) -> AsyncIterator[Piece]:
-        """After a failure, what is left of the span is shared out anew."""
+        """Yield a span of one chunk. After a failure, what is left of it is divided among the cells again."""
         retries = MOST_RETRIES + len(self._nearby.cells)
         failed = False
         while start < end:
@@ -129,7 +137,10 @@ class GatheredBody:
     async def _plan(
         self, chunk: int, start: int, end: int, tell: bool
     ) -> list[tuple[Cursor, int, Source | None]]:
-        """Give every cell its order, and return whom to read from and how much, in turn."""
+        """Send every cell its order, and return in byte order which cursors to read and how much.
+
+        With `tell`, each cell also counts the request, even if it has nothing to send.
+        """
         entry = self._entry
         cells = self._nearby.cells
         cut = entry.cut(chunk)
@@ -172,7 +183,7 @@ class GatheredBody:
         return shares
 
     async def _send(self, orders: dict[Source, Order]) -> None:
-        """All at once, so that every version is confirmed before a byte of the chunk goes out."""
+        """Send all orders at once, so that every version is confirmed before the chunk starts to go out."""
         senders = []
         for cell, order in orders.items():
             if order.spans:
@@ -206,7 +217,7 @@ class GatheredBody:
             await asyncio.sleep(PAUSE_SECONDS)
 
     def _lead_to(self, start: int, end: int) -> int | None:
-        """How far into a span the lead goes, if it has its start."""
+        """Return the position up to which the lead supplies a span, or None if it lacks the span's start."""
         if self._lead and self._lead.position <= start < self._lead_end:
             return min(self._lead_end, end)
         return None

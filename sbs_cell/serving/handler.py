@@ -1,4 +1,8 @@
-"""Answering users as one shared cache, over whichever cells are in range. Cells and gateways both run it."""
+"""Serves users' requests as one shared cache made of the cells in range. Cells and gateways both run it.
+
+For each request, the handler looks at what the cells hold, and decides between a hit, a revalidation and a
+miss. `gather` then builds the body, and `resume` continues it if it breaks off.
+"""
 
 import asyncio
 import secrets
@@ -21,26 +25,29 @@ from sbs_cell.serving.gather import GatheredBody, first_gap
 from sbs_cell.serving.resume import Response, ResumingBody
 from sbs_cell.source import Body, CellLostError, Chain, ChangedError, Fetched, FetchError, OriginError, Source
 
-MOST_TRIES = 3  # At one request, before a byte is sent.
+MOST_TRIES = 3  # Attempts at one request, before any byte is sent.
 MOST_INVALIDATED = 20_000
-MOST_REFRESHES = 64  # In the background at once.
+MOST_REFRESHES = 64  # The most revalidations that run in the background at once.
 _NOT_PLAIN = tuple(rules.CONDITIONS | rules.RANGE_FIELDS)
 
 
 def pseudonym(name: str) -> str:
-    """A cell's name as a token, for Via and Cache-Status."""
+    """Return a cell's name as an HTTP token, for Via and Cache-Status."""
     return f"sbs-{quote(name, safe='')}"
 
 
 class Handler:
-    """`cells` are all that it may use. A request names those in range, or has them all."""
+    """Turns requests into responses.
+
+    `cells` are all the cells that it may use. If a request names no cells in range, all of them are.
+    """
 
     def __init__(self, name: str, cells: Sequence[Source]) -> None:
         self._name = pseudonym(name)
         self._cells = cells
         self._alone = cells[0] if len(cells) == 1 and isinstance(cells[0], Cell) else None
         self._boundary = secrets.token_hex(16)
-        # When each target last changed, since a cell that was down at the time has not heard.
+        # When each target last changed. A cell that was down at the time missed the invalidation.
         self._invalidated: Recent[str, float] = Recent(MOST_INVALIDATED)
         self._refreshes: dict[str, asyncio.Task[None]] = {}
         self._invalidations: set[asyncio.Task[None]] = set()
@@ -53,7 +60,7 @@ class Handler:
     async def respond(
         self, request: Request, in_range: Sequence[Source] | None, upload: Body | None
     ) -> Response:
-        """Raises `FetchError` if there is nothing to tell the user but that."""
+        """Return the response to a request. Raises `FetchError` if the user can only be sent an error."""
         in_range = in_range or self._cells
         if request.method in ("OPTIONS", "TRACE") and request.headers.get("Max-Forwards") == "0":
             return Response(
@@ -77,7 +84,7 @@ class Handler:
         self._invalidated.put(target, time.time())
 
     def _plain_hit(self, cell: Cell, request: Request) -> Response | None:
-        """What `_try` would answer, at half the cost: with no neighbour there is nothing to gather."""
+        """Serve a simple hit as `_try` would, at half the cost, since a lone cell has nothing to gather."""
         if request.method != "GET" or request.target in self._invalidated:
             return None
         if any(map(request.headers.__contains__, _NOT_PLAIN)) or not (
@@ -121,7 +128,8 @@ class Handler:
                 nearby, entry, plan, f"hit; ttl={int(entry.freshness.remaining(now))}"
             )
         _check_may_forward(request)
-        # Fetching a gap in the first chunk shows a change before any byte is sent. A later gap would not.
+        # Fetching a gap in the first chunk reveals a change before any byte is sent. A later gap would reveal
+        # it too late, so that case is revalidated first.
         if fresh and gap == 0 and entry.divisible:
             return await self._from_entry(nearby, entry, plan, "fwd=partial")
         reason = "partial" if fresh else "request" if entry.freshness.remaining(now) > 0 else "stale"
@@ -176,7 +184,7 @@ class Handler:
         return Response(plan.status, head, Chain([*first, body]), entry.divisible)
 
     async def _forward(self, nearby: CellsInRange, upload: Body | None) -> Response:
-        await nearby.look()  # It finds a cell that is alive.
+        await nearby.look()  # This finds a cell that is alive.
         try:
             fetched = await nearby.forward(upload)
         except BaseException:

@@ -1,4 +1,7 @@
-"""Finishing a reply whose source failed half way, from a new reply to the same request."""
+"""Resumes a response whose body failed part of the way through.
+
+The handler makes a new response to the same request, and the bytes that the user already has are skipped.
+"""
 
 import hashlib
 from collections.abc import Awaitable, Callable
@@ -9,7 +12,7 @@ from sbs_cell.http.fields import Pairs
 from sbs_cell.source import Body, Chain, ChangedError, FetchError, Piece
 
 MOST_RESUMES = 2
-# Cookies and nonces are tied to the page that they came with.
+# These fields must be the same in the new response. Cookies and nonces are tied to the page they came with.
 _IDENTIFYING = frozenset(
     {"content-encoding", "content-range", "content-security-policy", "etag", "last-modified", "set-cookie"}
 )
@@ -17,7 +20,7 @@ _IDENTIFYING = frozenset(
 
 @dataclass(slots=True)
 class Response:
-    """A reply for a user. `versioned` says that its validators change whenever a byte of it does."""
+    """A response for a user. `versioned` says that its validators change whenever a byte of it does."""
 
     status: int
     fields: Pairs
@@ -36,9 +39,10 @@ class Response:
 
 
 class ResumingBody:
-    """A `Body` that goes on with a new answer only if that starts with the very bytes already sent.
+    """A `Body` that continues from a new response after a failure.
 
-    So a reply is always one version, whole. If the object has changed, it is cut, which a user can tell.
+    The new response must start with the bytes already sent, so a user never gets a mix of two versions. If
+    the object has changed, the response is cut short, which the user can detect.
     """
 
     def __init__(self, response: Response, again: Callable[[], Awaitable[Response]]) -> None:
@@ -48,7 +52,7 @@ class ResumingBody:
         self._sent = 0
         self._resumes = 0
         self._digest = None if response.versioned else hashlib.sha256()
-        self._undigested: Piece = b""  # A reply of one piece is never hashed.
+        self._undigested: Piece = b""  # Hashing lags by a piece, so a response of one piece is never hashed.
 
     async def read(self) -> Piece:
         while True:

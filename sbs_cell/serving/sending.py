@@ -1,4 +1,4 @@
-"""Moving bodies to and from a client of the server, within the limit on idle time."""
+"""Writes response bodies to the server's clients and reads their request bodies, with an idle timeout."""
 
 import asyncio
 import struct
@@ -14,12 +14,15 @@ from sbs_cell.limits import IDLE_SECONDS
 from sbs_cell.rate_meter import RateMeter
 from sbs_cell.source import Piece
 
-MOST_WRITTEN = 2**20  # Bytes at a time, each within IDLE_SECONDS.
-MOST_JOINED = 2**16  # A whole body up to this is copied, so as to go out with its head in one call.
+MOST_WRITTEN = 2**20  # The most bytes in one write. Each write must finish within IDLE_SECONDS.
+MOST_JOINED = 2**16  # A whole body up to this size is copied, so that it goes out with its head in one call.
 
 
 class Sender:
-    """One reply. Its head goes out with the first write. A client that has gone raises `ConnectionError`."""
+    """Sends one response. The head goes out with the first write.
+
+    A write raises `ConnectionError` if the client has gone.
+    """
 
     def __init__(self, http: web.BaseRequest, status: int, head: Pairs, meter: RateMeter) -> None:
         self._http = http
@@ -33,7 +36,7 @@ class Sender:
         if self._response is None:
             self._response = web.StreamResponse(status=self._status, headers=self._head)
             if self._http.version < HttpVersion11 and self._response.content_length is None:
-                self._response.force_close()  # Only that marks the body's end.
+                self._response.force_close()  # Only closing can mark the end of this body.
             await self._response.prepare(self._http)
         return self._response
 
@@ -59,7 +62,7 @@ class Sender:
         return await self.start()
 
     def abort(self) -> None:
-        """End the connection at once, so that the client can tell that the reply is not whole."""
+        """End the connection at once, so that the client can tell that the response is incomplete."""
         if transport := self._http.transport:
             if self._http.version < HttpVersion11:  # An orderly close could pass for the end of the body.
                 with suppress(OSError):
@@ -69,7 +72,11 @@ class Sender:
             transport.abort()
 
     def _is_backed_up(self) -> bool:
-        """aiohttp would wait for ever on a client that piles requests up and reads no reply."""
+        """Whether earlier bytes are still waiting to be sent.
+
+        If so, we must write with our own timeout. aiohttp would wait for ever on a client that pipelines
+        requests and reads no responses.
+        """
         return bool(self._http.transport and self._http.transport.get_write_buffer_size())
 
 
@@ -87,4 +94,4 @@ class UserBody:
             raise ConnectionResetError("the request's body stopped, or is malformed") from None
 
     def close(self) -> None:
-        """The server reads past what is left."""
+        """Do nothing, because the server skips whatever is left unread."""

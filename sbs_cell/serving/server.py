@@ -1,4 +1,8 @@
-"""The HTTP server of a cell or a gateway: its limits, and who answers which request."""
+"""The HTTP server of a cell or a gateway.
+
+It enforces the limits on connections and requests, routes each request, and sends the response. The caching
+itself is in `handler`.
+"""
 
 import asyncio
 import logging
@@ -29,13 +33,17 @@ from sbs_cell.source import Chain, FetchError, Source
 
 MAX_CONNECTIONS = 4096
 MAX_HEAD_BYTES = 2**16
-STOP_SECONDS = 2.0  # For replies under way to finish.
+STOP_SECONDS = 2.0  # At shutdown, responses in progress get this long to finish.
 CELLS_FIELD = "SBS-Cells"
 
 
 @dataclass(frozen=True)
 class Router:
-    """`fleet` is every cell that a purge reaches. `by_name` has those that a request may name, if it may."""
+    """Routes each request to the peer server, a purge or the handler, and sends the response.
+
+    `fleet` is every cell that a purge goes to. `by_name` holds the cells that a request may name in
+    SBS-Cells, or is None if that field is not trusted.
+    """
 
     handler: Handler
     fleet: Sequence[Source]
@@ -114,7 +122,7 @@ class Router:
                 await sender.start()  # A stream of events may be slow to begin.
             while piece := await body.read():
                 if not sender.sent and len(piece) == length:
-                    await body.read()  # Its end, which frees the connection that it came by.
+                    await body.read()  # Reading the end frees the connection that the body came by.
                     return await sender.finish(piece)
                 await sender.write(piece)
             if length is not None and sender.sent != length:
@@ -136,7 +144,7 @@ class Router:
 
 
 class _Server(web.Server):
-    """Closes a connection past the limit at once."""
+    """An aiohttp server that closes a new connection at once if it would exceed MAX_CONNECTIONS."""
 
     def __init__(self, router: Router, **options: Any) -> None:
         super().__init__(router, **options)
@@ -171,7 +179,7 @@ async def listening(router: Router, host: str, port: int, tls: ssl.SSLContext | 
         max_field_size=MAX_FIELD_BYTES,
         max_headers=MAX_FIELDS,
     )
-    runner = web.ServerRunner(server, shutdown_timeout=STOP_SECONDS / 2)  # It waits twice.
+    runner = web.ServerRunner(server, shutdown_timeout=STOP_SECONDS / 2)  # aiohttp waits twice.
     await runner.setup()
     try:
         try:

@@ -1,16 +1,18 @@
-"""The objects of a very large store that nobody has asked for since the start. No I/O.
+"""Lists the objects in a very large store that nobody has requested since the cell started. It does no I/O.
 
-They are known by their files' names alone, which takes a fifth of the memory of an indexed object and a tenth
-of the time. Placement sees their space as free, so they are the first to be overwritten.
+Only the names of their files are kept, which takes a fifth of the memory of a fully indexed object and a
+tenth of the time. Placement sees their space as free, so they are the first to be evicted.
 """
 
 from sbs_cell.placement.stripes import MAX_STRIPES
 
 
 class ColdIndex:
+    """Maps the key of each cold object to its file names. `bytes` is an upper bound on their content."""
+
     def __init__(self) -> None:
         self.bytes = 0
-        self._names: dict[str, str] = {}  # By key, with spaces between.
+        self._names: dict[str, str] = {}  # Each key's file names, joined by spaces.
 
     def __len__(self) -> int:
         return len(self._names)
@@ -32,7 +34,10 @@ class ColdIndex:
 
 
 def _most_bytes(name: str) -> int:
-    """Exact for a whole content. Of a part, a short last stripe counts as a long one."""
+    """Return the most bytes of content that a file with this name can hold.
+
+    This is exact for a whole content. In part of a content, a short last stripe counts as a full one.
+    """
     _, _, length, count, stripes = name.split(".")
     size = int(length)
     if count == "1":

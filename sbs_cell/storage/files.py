@@ -1,11 +1,11 @@
-"""The store's files. Every call blocks, and raises `OSError` if the disk fails.
+"""Reads and writes the files behind `Store`. Every call blocks, and raises `OSError` if the disk fails.
 
     STORE/objects-v1/ab/KEY.entry                           a CRC-32, then the variants in msgpack
     STORE/objects-v1/ab/CONTENT.VERSION.SIZE.COUNT.STRIPES  a CRC-32 for each stripe held, then their bytes
 
-The name of a file of stripes says what it holds, so a listing of the folder is the index and no crash can
-part the two. Files are renamed into place and never changed. Nothing is synced: after a power cut the
-checksums find what was lost.
+The name of a file of stripes says what it holds, so a listing of the folder is the index, and no crash can
+make the two disagree. Files are renamed into place and never changed. Nothing is synced: after a power cut,
+the checksums find what was lost.
 """
 
 import os
@@ -34,7 +34,7 @@ _DRAFT = "draft"
 
 @dataclass(frozen=True, slots=True)
 class StripeFile:
-    """Which stripes of one content a file holds."""
+    """Describes a file by the stripes of one content that it holds. All of this is in the file's name."""
 
     content: str
     version: str
@@ -43,7 +43,7 @@ class StripeFile:
 
     @classmethod
     def named(cls, name: str) -> Self | None:
-        """The file that a name from `Folder.scan` stands for, or None if no release could have written it."""
+        """Parse a name from `StoreFiles.scan`. Return None if no release could have written it."""
         content, version, size, count, stripes = name.split(".")
         cut = Cut.of(int(size), turn_of(name[:_KEY_LENGTH]), int(count) > 1)
         file = cls(content, version, cut, int(stripes, 16))
@@ -55,12 +55,12 @@ class StripeFile:
         return f"{self.content}.{self.version}.{self.cut.size}.{self.cut.count}.{self.stripes:x}"
 
     def place(self, stripe: int) -> int:
-        """Where in the file a stripe starts."""
+        """Return the position in the file at which a stripe starts."""
         before = self.stripes & ((1 << stripe) - 1)
         return _CRC_BYTES * self.stripes.bit_count() + before.bit_count() * self.cut.stripe
 
     def split(self, data: bytes) -> Iterator[tuple[int, bytes, memoryview]]:
-        """Each stripe's number, checksum and bytes."""
+        """Yield each stripe's number, checksum and bytes."""
         view = memoryview(data)
         place = self.place(0)
         for rank, stripe in enumerate(numbers(self.stripes)):
@@ -69,18 +69,24 @@ class StripeFile:
             place = end
 
     def checksum(self, stripe: int, data: Piece) -> bytes:
-        """It covers the stripe's identity too, so good bytes in the wrong place fail."""
+        """Return a CRC-32 of a stripe's bytes and identity, so that good bytes in the wrong place fail."""
         seed = zlib.crc32(f"{self.content}.{self.version}.{stripe}".encode())
         return zlib.crc32(data, seed).to_bytes(_CRC_BYTES)
 
 
 class _EntryFile(msgspec.Struct):
+    """The contents of a `.entry` file: a target's variants, and the origin that they came from."""
+
     origin: str
     variants: list[Entry]
 
 
 class StoreFiles:
-    """`origin` is saved with each entry: a store moved to another origin serves nothing of the old."""
+    """The files of one store.
+
+    `origin` is saved with each entry, so that a store that is moved to another origin serves nothing from the
+    old one.
+    """
 
     def __init__(self, store: Path, origin: str) -> None:
         self._root = store / f"objects-v{FORMAT_VERSION}"
@@ -92,11 +98,14 @@ class StoreFiles:
         self._root.mkdir(exist_ok=True)
 
     def shards(self) -> set[str]:
-        """The folders that there are. A key's is named by its first two letters."""
+        """Return the shards that exist.
+
+        A shard is a folder for the keys that share their first two letters.
+        """
         return {shard.name for shard in os.scandir(self._root) if shard.is_dir()}
 
     def scan(self, shard: str) -> dict[str, list[str]]:
-        """The names of each key's files of stripes. What a crash left half done is removed."""
+        """Return the names of a shard's stripe files by key, and remove what a crash left half done."""
         names = os.listdir(self._root / shard)
         described = {name[:_KEY_LENGTH] for name in filter(_ENTRY_NAME.fullmatch, names)}
         files: dict[str, list[str]] = {}
@@ -110,7 +119,7 @@ class StoreFiles:
         return files
 
     def read_entries(self, key: str) -> list[Entry]:
-        """The variants of a target, or none if their file is spoilt."""
+        """Return a target's variants, or none if their file is corrupt or from another origin."""
         data = self._path(f"{key}.entry").read_bytes()
         checksum = data[:_CRC_BYTES]
         packed = data[_CRC_BYTES:]
@@ -129,15 +138,15 @@ class StoreFiles:
             raise
 
     def read_stripes(self, file: StripeFile) -> tuple[bytes, int]:
-        """The file's bytes, and the stripes in it that are sound."""
+        """Return the file's bytes, and the set of its stripes that pass their checksums."""
         data = self._path(file.name).read_bytes()
         sound = (stripe for stripe, crc, part in file.split(data) if crc == file.checksum(stripe, part))
         return data, sum(1 << stripe for stripe in sound)
 
     def rewrite(self, old: StripeFile | None, new: StripeFile, fresh: dict[int, Piece]) -> None:
-        """Make `new` from stripes of `old` and `fresh` ones.
+        """Write the file `new` from stripes of `old` and from `fresh` ones.
 
-        The old goes first, so the capacity always holds.
+        The old file is removed first, so that the store never exceeds its capacity.
         """
         parts = {stripe: (new.checksum(stripe, data), data) for stripe, data in fresh.items()}
         if old:

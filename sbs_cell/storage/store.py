@@ -1,8 +1,8 @@
-"""What a cell has stored: entries, and the stripes that placement gives room to.
+"""Stores a cell's entries, and the stripes that placement admits.
 
-The index changes at once, on the event loop. One thread brings the files into line, in the same order, so a
-read finds what the index promised when it was made. A file that fails is dropped from the index: never an
-error.
+The index changes at once, on the event loop. One thread then makes the same changes to the files, in the same
+order, so a read finds what the index held when the read was queued. A file that fails is dropped from the
+index, and the caller sees a miss instead of an error.
 """
 
 import asyncio
@@ -26,38 +26,41 @@ from sbs_cell.storage.cold_index import ColdIndex
 from sbs_cell.storage.files import StoreFiles, StripeFile, numbers
 
 MAX_VARIANTS = 64
-ENTRIES_IN_MEMORY = 20_000  # Targets. Those with no stripe left stay, which saves asking for their length.
-INDEXED_AT_START = 100_000  # Contents. The rest lie dormant until they are asked for.
-LISTING_PAUSE = 0.02  # Seconds for users, between two of the 256 shelves of the rest.
-STRIPES_IN_MEMORY = 2**26  # Bytes, already verified.
-MOST_UNWRITTEN = 2**26  # Bytes. Past this the disk is too slow, and misses are not kept.
-DISK_TIMEOUT = 2.0  # Seconds. After that the origin is quicker.
+# Targets whose entries stay in memory. One with no stripes left stays too, which saves asking for its length.
+ENTRIES_IN_MEMORY = 20_000
+INDEXED_AT_START = 100_000  # Contents. The rest stay in the cold index until they are requested.
+LISTING_PAUSE = 0.02  # Seconds left to users between background scans of the 256 shards.
+STRIPES_IN_MEMORY = 2**26  # Bytes of verified stripes that are cached in memory.
+MOST_UNWRITTEN = 2**26  # Bytes waiting for the disk. Past this it is too slow, and misses are not kept.
+DISK_TIMEOUT = 2.0  # Seconds. After this long, it is quicker to fetch from the origin.
 _KEY_LENGTH = len(key_of(""))
-_FILE_OVERHEAD = 512  # Bytes of memory for each file in memory, beside its own.
+_FILE_OVERHEAD = 512  # Bytes of memory that each loaded file takes beyond its data.
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True, slots=True)
 class Loaded:
-    """A file of stripes in memory, of which `sound` passed their checksums."""
+    """A stripe file that has been read into memory. `sound` is the stripes that passed their checksums."""
 
     file: StripeFile
     data: memoryview
     sound: int
 
     def bytes_at(self, start: int, end: int) -> memoryview:
-        """Bytes of the chunk that lie in one run of sound stripes."""
+        """Return the chunk's bytes from `start` to `end`, which must lie in one run of sound stripes."""
         stripe, inside = divmod(start, self.file.cut.stripe)
         place = self.file.place(stripe) + inside
         return self.data[place : place + end - start]
 
 
 class Store:
-    def __init__(self, folder: StoreFiles, disk: Disk, monitor: Monitor) -> None:
-        """Lists the folder, or the start of a very large one, which blocks.
+    """The index of a cell's entries and stripe files, with a cache in memory of those read most recently."""
 
-        Call it on the event loop, before anything is served.
+    def __init__(self, folder: StoreFiles, disk: Disk, monitor: Monitor) -> None:
+        """Index the files, or the first shards of a very large store.
+
+        This blocks. Call it on the event loop, before anything is served.
         """
         self.disk = disk
         self._store_files = folder
@@ -65,7 +68,8 @@ class Store:
         self._loop = asyncio.get_running_loop()
         self._thread = ThreadPoolExecutor(1, "sbs-store")
         self._files: dict[str, StripeFile] = {}
-        self._others: dict[str, set[str]] = {}  # By key, the contents other than the one named as the key.
+        # For each key, its contents other than the one whose id is the key itself.
+        self._others: dict[str, set[str]] = {}
         self._entries: Recent[str, list[Entry]] = Recent(ENTRIES_IN_MEMORY)
         self._loaded: OrderedDict[str, Loaded] = OrderedDict()
         self._loaded_bytes = self._unwritten = 0
@@ -83,11 +87,11 @@ class Store:
         self._thread.shutdown(wait=False, cancel_futures=True)
 
     async def flush(self) -> bool:
-        """Wait until the files are as the index says. False if the disk does not answer."""
+        """Wait until the files match the index. Return False if the disk times out."""
         return bool(await self._wait_for(lambda: True))
 
     async def variants(self, target: str) -> list[Entry]:
-        """The newest first."""
+        """Return a target's entries, newest first."""
         key = key_of(target)
         if self._unlisted:
             self._list(key[:2])
@@ -108,7 +112,7 @@ class Store:
         return None
 
     def in_memory(self, request: Request) -> tuple[Entry, memoryview] | None:
-        """What `select` would give and its bytes, if it is one chunk and all of that is in memory."""
+        """Return the entry that `select` would and its bytes, if the object is one chunk wholly in memory."""
         key = key_of(request.target)
         for entry in self._entries.get(key, ()):
             if entry.target == request.target and entry.length is not None and rules.matches(entry, request):
@@ -123,15 +127,15 @@ class Store:
         return None
 
     async def put(self, entry: Entry) -> None:
-        """Make this the entry of its variant. Stripes of any other version go."""
+        """Make this the entry of its variant, and drop the stripes of the version that it replaces."""
         await self.revise(
             entry.target, lambda known: [entry, *(other for other in known if other.variant != entry.variant)]
         )
 
     async def revise(self, target: str, change: Callable[[list[Entry]], list[Entry]]) -> bool:
-        """Replace a target's variants, and drop the stripes of none of the new.
+        """Replace a target's variants, and drop the stripes that belong to none of the new ones.
 
-        True if files are to change.
+        Returns True if the target had files, which will now change.
         """
         key = key_of(target)
         known = await self.variants(target)
@@ -153,7 +157,7 @@ class Store:
         return file.stripes if file and file.version == entry.version else 0
 
     def all_stripes(self, entry: Entry) -> dict[int, int]:
-        """By chunk, for those that have any."""
+        """Return the stripes held of this version, for each chunk that has any."""
         return {
             int(content[_KEY_LENGTH:].rpartition("-")[2] or 0): file.stripes
             for content in self._contents(entry.key)
@@ -161,7 +165,7 @@ class Store:
         }
 
     async def load(self, entry: Entry, chunk: int) -> Loaded | None:
-        """The stripes of a chunk, verified. Spoilt ones are dropped, and so will be fetched again."""
+        """Read and verify a chunk's stripes. Corrupt ones are dropped, so they will be fetched again."""
         content = entry.content(chunk)
         file = self._files.get(content)
         if not file or file.version != entry.version:
@@ -182,7 +186,10 @@ class Store:
         return loaded
 
     async def keep(self, entry: Entry, cut: Cut, start: int, data: bytes, prefetched: bool) -> bool:
-        """Offer placement the whole stripes among these bytes of one chunk. True if it now holds any."""
+        """Offer the whole stripes in these bytes of one chunk for admission.
+
+        Returns True if they were offered and the store now holds some of the chunk.
+        """
         known = await self.variants(entry.target)
         if all(other.version != entry.version for other in known) or self._unwritten > MOST_UNWRITTEN:
             return False
@@ -252,7 +259,7 @@ class Store:
         self._follow_disk(content)
 
     def _follow_disk(self, content: object) -> None:
-        """Cut a file down to the stripes that placement still gives it."""
+        """Cut a file down to the stripes that placement still keeps, or remove it if there are none."""
         old = self._files[str(content)]
         stripes = self.disk.stripes(old.content)
         key = old.content[:_KEY_LENGTH]
@@ -326,7 +333,10 @@ class Store:
         self._thread.submit(run)
 
     async def _wait_for(self, work: Callable[[], T], on_error: T | None = None) -> T | None:
-        """None if the disk takes too long. While it is stuck, nobody else waits for it."""
+        """Run `work` on the disk's thread. Return None if it times out, or `on_error` if it fails.
+
+        While the disk is stuck, later calls return None at once.
+        """
         if self._overdue and not self._overdue.done():
             return None
         try:

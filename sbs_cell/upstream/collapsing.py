@@ -1,4 +1,8 @@
-"""Asking the origin about a target that is unknown or stale, once for all who are waiting."""
+"""Request collapsing: users who miss on the same target at the same time share one request to the origin.
+
+A cell comes here when a target is unknown or needs revalidation. If the response may be stored, it becomes an
+entry and `downloads` takes over its body. Otherwise it is passed on to the user who asked.
+"""
 
 import asyncio
 import secrets
@@ -18,14 +22,19 @@ from sbs_cell.upstream.downloads import Downloads
 from sbs_cell.upstream.origin import Origin
 from sbs_cell.upstream.transfer import Transfer
 
-MOST_UNCACHED = 20_000  # Targets remembered as not cacheable. Their users neither queue nor probe.
-MOST_FOR_A_RANGE = 2**25  # Bytes. A larger object that cannot be cut is not fetched whole for one range.
-MOST_WAITS = 3  # The first to be answered may have asked for another variant.
+# The number of targets remembered as uncacheable. Requests for them are neither collapsed nor probed.
+MOST_UNCACHED = 20_000
+# Bytes. An indivisible object that is larger than this is not fetched whole to serve one range.
+MOST_FOR_A_RANGE = 2**25
+MOST_WAITS = 3  # A request may wait more than once, since the one ahead may be for another variant.
 
 
 @dataclass(eq=False)
 class _PendingRequest:
-    """A request whose reply has yet to come. It is void if its target is purged or changed meanwhile."""
+    """A request that is waiting for the origin's response.
+
+    It becomes `void` if its target is purged or changed meanwhile, and then its response is not stored.
+    """
 
     request: Request
     stored: Entry | None = None
@@ -36,6 +45,8 @@ class _PendingRequest:
 
 
 class RequestCollapser:
+    """Sends cacheable requests to the origin, and makes later ones for the same target wait for the first."""
+
     def __init__(self, store: Store, origin: Origin, downloads: Downloads) -> None:
         self._store = store
         self._origin = origin
@@ -45,6 +56,7 @@ class RequestCollapser:
         self._most_whole = min(MOST_FOR_A_RANGE, store.disk.capacity / 2)
 
     def void(self, target: str) -> None:
+        """Keep the responses to this target's pending requests from being stored."""
         for pending in self._open.get(target, ()):
             pending.void = True
 
@@ -68,7 +80,7 @@ class RequestCollapser:
             pending.answered.set()
 
     async def _share(self, request: Request, options: FetchOptions) -> Fetched | None:
-        """The reply to another user's request, if it may be given to this one too (RFC 9111, section 4)."""
+        """Return the response to another user's request, if this user may share it (RFC 9111, section 4)."""
         since = time.time() if options.insist else 0.0
         for waits in range(MOST_WAITS + 1):
             stored = await self._store.select(request)
@@ -93,7 +105,10 @@ class RequestCollapser:
         return None
 
     async def _forward(self, pending: _PendingRequest, options: FetchOptions) -> Fetched:
-        """If our own conditions or range make a reply useless, ask again without them."""
+        """Send the request upstream.
+
+        If the conditions or range that we added make the response useless, send it again without them.
+        """
         request = pending.request
         stored = pending.stored
         conditions = rules.validators(stored) if stored and stored.version == options.validate else []
@@ -136,14 +151,17 @@ class RequestCollapser:
     async def _take(
         self, pending: _PendingRequest, response: OriginHead, body: Body, probed: bool
     ) -> Fetched | None:
-        """Make an entry of a reply, or pass it on. None if it answers our probe and not the user."""
+        """Make an entry of a response, or pass it on.
+
+        Return None if the response suits only our probe, and not the user's request.
+        """
         request = pending.request
         status = response.status
         ranged = "Range" in request.headers and not pending.wants_whole
         entry, part = rules.describe(request, response, probed or ranged, secrets.token_hex())
         whole = part == (0, entry.length)
         storable = rules.storable(request, entry.status, response.headers)
-        # An error must not replace a good reply, and a 206 to If-Range may leave fields out.
+        # An error must not replace a good response, and a 206 to If-Range may leave fields out.
         unfit = (pending.stored and status >= 500) or (
             status == 206 and not probed and "If-Range" in request.headers
         )
@@ -175,7 +193,7 @@ class RequestCollapser:
         async def opened(_: Transfer) -> Body:
             return body
 
-        # Were each download of an indivisible object to replace the one before, none might ever finish.
+        # If each download of an indivisible object replaced the one before, none might ever finish.
         second = not entry.divisible and any(
             other.keeps
             and rules.matches(other.entry, pending.request)
@@ -194,7 +212,10 @@ def _is_reusable(entry: Entry, request: Request) -> bool:
 
 
 def _probe(request: Request, share: bool) -> Span | None:
-    """The span to ask for while an object's length is unknown. Its ends are those of stripes, in any cut."""
+    """Return the span to request while an object's length is unknown, or None to send the request as it is.
+
+    Both ends of the span fall on stripe boundaries, however the object turns out to be cut.
+    """
     if request.method != "GET" or "Authorization" in request.headers:
         return None
     specs = ranges.parse(request.headers.get("Range"))

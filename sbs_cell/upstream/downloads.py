@@ -1,4 +1,7 @@
-"""The transfers that a cell has under way: sharing them, starting new ones, and storing what they bring."""
+"""Keeps track of a cell's transfers from the origin, and stores the bytes that they bring.
+
+When the cell lacks a span, it joins a transfer that is already fetching it, or starts a new one.
+"""
 
 import asyncio
 import secrets
@@ -20,7 +23,10 @@ from sbs_cell.upstream.transfer import Opener, Transfer
 
 
 class Backhaul:
-    """Users' fetches enter it while they wait on the origin, and prefetches keep out of their way."""
+    """Counts the users' fetches that are waiting on the origin, so that prefetches can give way to them.
+
+    A fetch enters it as a context manager for the length of each wait.
+    """
 
     def __init__(self) -> None:
         self._waiting = 0
@@ -37,11 +43,13 @@ class Backhaul:
             self._idle.set()
 
     async def until_idle(self) -> None:
-        while not self._idle.is_set():  # A fetch leaves for an instant between two pieces.
+        while not self._idle.is_set():  # Check again: a fetch leaves for an instant between two pieces.
             await self._idle.wait()
 
 
 class Downloads:
+    """The transfers that one cell has in progress, by target."""
+
     def __init__(self, store: Store, origin: Origin, monitor: Monitor) -> None:
         self._store = store
         self._origin = origin
@@ -59,7 +67,7 @@ class Downloads:
         return self._by_target.get(target, [])
 
     def add_coming(self, entry: Entry, stripes: dict[int, int]) -> None:
-        """Add, by chunk, the stripes that are on their way."""
+        """Add the stripes that are being fetched to `stripes`, which maps each chunk to a set of stripes."""
         for transfer in self.of(entry.target):
             if transfer.entry.version == entry.version and (entry.divisible or transfer.keeps):
                 for chunk, span in by_chunk((transfer.floor, min(transfer.end or 0, transfer.horizon))):
@@ -68,7 +76,10 @@ class Downloads:
     def bring(
         self, request: Request, entry: Entry, chunk: int, span: Span, prefetched: bool = False
     ) -> list[tuple[Transfer, Span]]:
-        """The transfers that bring a span, each with its part. New ones start for what none is bringing."""
+        """Return the transfers that will deliver a span, each with its part of the span.
+
+        New transfers are started for the parts that no existing one covers.
+        """
         found = []
         lacking = entry.stripes(chunk, span)
         for transfer in self.of(entry.target):
@@ -101,7 +112,7 @@ class Downloads:
         return transfer
 
     async def _ask_for_range(self, request: Request, span: Span, transfer: Transfer) -> Body:
-        # The reply's own validator is checked. With If-Range, a changed object would be sent whole.
+        # If-Range would make the origin send a changed object whole, so we check the validator ourselves.
         added = [("Range", ranges.request_field(span))]
         response, body = await self._origin.send(request, rules.CONDITIONS | rules.RANGE_FIELDS, added)
         try:
@@ -126,7 +137,8 @@ class Downloads:
         kept = False
         if data and entry.length is None:
             cut = Cut.of(len(data), turn_of(entry.key), divisible=False)
-            self._store.disk.hear(entry.content(chunk), cut, 1.0, 1.0)  # The front could not say how much.
+            # The handler could not count this request, because the length was unknown.
+            self._store.disk.hear(entry.content(chunk), cut, 1.0, 1.0)
             kept = await self._store.keep(entry, cut, start, data, prefetched)
         elif data:
             kept = await self._store.keep(entry, entry.cut(chunk), start, data, prefetched)
@@ -136,4 +148,5 @@ class Downloads:
                 entry.target,
                 lambda known: [measured if old.version == entry.version else old for old in known],
             )
-        return kept and bool(self._store.stripes(entry, 0))  # Not if it has begun to overwrite itself.
+        # Once the first chunk is gone, the object has begun to evict itself and no longer counts as kept.
+        return kept and bool(self._store.stripes(entry, 0))

@@ -1,4 +1,7 @@
-"""The one origin. Nothing in a request can steer a fetch anywhere else."""
+"""The HTTP client that sends a cell's requests to its one origin.
+
+Nothing in a user's request can direct a fetch to any other host.
+"""
 
 import re
 import secrets
@@ -23,7 +26,8 @@ from sbs_cell.source import Body, FetchError, OriginError, UnreachableError
 CONNECT_SECONDS = 5.0
 SILENCE_SECONDS = 30.0
 
-# Fields by which one user could make the origin write another host or path into a reply that all will get.
+# These fields are not forwarded. With them, one user could make the origin write another host or path into a
+# response that every user will get.
 _HOST_OVERRIDES = frozenset(
     {
         "forwarded",
@@ -43,9 +47,9 @@ _DOT_SEGMENT = re.compile(r"[/\\]\.\.(?:[/\\;]|$)")
 def client_session(
     trusted: Path | None, timeout: aiohttp.ClientTimeout, *middlewares: aiohttp.ClientMiddlewareType
 ) -> aiohttp.ClientSession:
-    """A client that passes bytes on as they are.
+    """Make an HTTP client that passes bytes on unchanged.
 
-    `trusted` has the certificates to verify by, if not the system's.
+    `trusted` is a file of certificates to verify servers by. If it is None, the system's are used.
     """
     try:
         context = ssl.create_default_context(cafile=trusted) if trusted else True
@@ -78,9 +82,9 @@ def parse_origin(text: str) -> URL:
 
 
 class Upload(aiohttp.Payload):
-    """A user's request body.
+    """A user's request body, in the form that aiohttp sends.
 
-    It can be read once, so aiohttp must not send the request again.
+    It can be read only once, so it fails if aiohttp tries to send the request again.
     """
 
     def __init__(self, body: Body) -> None:
@@ -100,6 +104,8 @@ class Upload(aiohttp.Payload):
 
 
 class OriginBody:
+    """The body of the origin's response, as a `Body`. It counts the bytes that arrive."""
+
     def __init__(self, response: aiohttp.ClientResponse, monitor: Monitor) -> None:
         self._response = response
         self._monitor = monitor
@@ -113,10 +119,12 @@ class OriginBody:
         return piece
 
     def close(self) -> None:
-        self._response.release()  # It closes a connection whose reply was not read to the end.
+        self._response.release()  # This closes the connection if the response was not read to the end.
 
 
 class Origin:
+    """Sends requests to the origin at `url`, and turns network failures into `OriginError`."""
+
     def __init__(self, url: URL, via: str, trusted: Path | None, monitor: Monitor) -> None:
         self._url = url
         self._via = via
@@ -130,14 +138,14 @@ class Origin:
         await self._session.close()
 
     def check_for_loop(self, request: Request) -> None:
-        """A request that has been here before would wait for itself (RFC 8586)."""
+        """Refuse a request that has been through this cell before: it would wait for itself (RFC 8586)."""
         if self._mark in fields.joined(request.headers, "CDN-Loop"):
             raise FetchError("the request has come back to the cell: is it its own origin?", 508)
 
     async def send(
         self, request: Request, dropped: frozenset[str], added: Pairs, upload: Body | None = None
     ) -> tuple[OriginHead, Body]:
-        """Forward a request, with these fields of the user's left out and these of ours put in."""
+        """Forward a request without the user's `dropped` fields, and with our `added` ones."""
         if self._prefix and _DOT_SEGMENT.search(unquote(request.target.partition("?")[0])):
             raise FetchError("the path climbs out of the origin's folder", 400)
         dropped |= _HOST_OVERRIDES | ({"expect"} if upload else {"expect", "content-length"})
@@ -146,7 +154,7 @@ class Origin:
         headers.extend([*added, ("Via", self._via), ("CDN-Loop", self._mark)])
         if request.method in ("OPTIONS", "TRACE") and (hops := fields.count(headers.get("Max-Forwards"))):
             headers["Max-Forwards"] = str(hops - 1)
-        # Given whole as the path, the target reaches the origin as it was spelt, and cannot name a host.
+        # The whole target is given as the path, so it reaches the origin as spelt and cannot name a host.
         url = URL.build(
             scheme=self._url.scheme,
             authority=self._url.raw_authority,
@@ -165,7 +173,10 @@ class Origin:
         return head, OriginBody(response, self._monitor)
 
     def targets_changed(self, request: Request, response: OriginHead) -> list[str]:
-        """The request's own target, and those of this origin that the reply names (RFC 9111, section 4.4)."""
+        """Return the targets that an unsafe request invalidates (RFC 9111, section 4.4).
+
+        They are its own target, and any of this origin's that Location or Content-Location names.
+        """
         targets = [request.target]
         asked = self._url.join(URL.build(path=self._prefix + request.target.partition("?")[0], encoded=True))
         for name in ("Location", "Content-Location"):
@@ -181,7 +192,10 @@ class Origin:
 
 
 def _failure(error: Exception, monitor: Monitor) -> OriginError:
-    """Its text names the kind alone: aiohttp's own would quote URLs and headers."""
+    """Log a failure, and return it as an `OriginError`.
+
+    The message names only the kind of failure, because aiohttp's own would quote URLs and headers.
+    """
     failure = OriginError("the origin's reply broke off, or is not HTTP")
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
         reason = getattr(error.certificate_error, "verify_message", "unknown")

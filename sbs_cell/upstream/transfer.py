@@ -1,4 +1,8 @@
-"""One body on its way from the origin, shared by all who want its bytes, in bounded memory."""
+"""Streams one body from the origin to everyone who wants its bytes, in bounded memory.
+
+Each reader is a `Follower`. The transfer keeps a window of recent bytes for them, and offers each chunk to
+the store. `downloads` starts the transfers.
+"""
 
 import asyncio
 import sys
@@ -12,19 +16,22 @@ from sbs_cell.placement.stripes import CHUNK_BYTES
 from sbs_cell.source import Body, FetchError, OriginError, Piece
 
 WINDOW = 2 * CHUNK_BYTES  # Bytes kept behind the newest, for followers that are slower or came later.
-PATIENCE = 2.0  # Seconds that a transfer waits, in all, for slow followers while another has nothing to read.
-ABANDONED_AFTER = 120.0  # Seconds in which no follower moved.
+# The total seconds that a transfer waits for slow followers while another follower has nothing to read.
+SLOW_FOLLOWER_TIMEOUT = 2.0
+ABANDONED_AFTER = 120.0  # A transfer stops if no follower has read for this many seconds.
 
 Opener = Callable[["Transfer"], Awaitable[Body]]
 Keeper = Callable[["Transfer", int, bytes], Awaitable[bool]]
 
 
 class Transfer:
-    """The bytes of `entry` from `start` to `end`, which is None until a body of unknown length ends.
+    """Downloads the bytes of `entry` from `start` to `end`.
 
-    `keep` is given what arrived of each chunk. The last chunk is fetched even if every follower has gone,
-    and so is an object of known length that cannot be fetched in parts, for as long as all of it is kept.
-    `waiting` is entered for each wait on the origin.
+    `end` is None until a body of unknown length has ended. The bytes from `floor` to `arrived` are in memory.
+    `keep` is called with what arrived of each chunk, and `waiting` is entered for each wait on the origin.
+
+    If every follower leaves, the transfer still finishes when no more than a chunk is left. It also finishes
+    an indivisible object of known length, for as long as every chunk of it is being stored.
     """
 
     def __init__(
@@ -39,10 +46,11 @@ class Transfer:
         self.entry = entry
         self.end = end
         self.floor = self.arrived = self._offered = start
-        self.keeps = True  # Off once the reply may not be stored, or the target is purged or changed.
+        # This turns False once the response may not be stored, or its target is purged or changed.
+        self.keeps = True
         self._keep = keep
         self._waiting = waiting
-        self._patience = PATIENCE
+        self._wait_left = SLOW_FOLLOWER_TIMEOUT
         self._starts: list[int] = []
         self._pieces: list[Piece] = []
         self._followers: set[Follower] = set()
@@ -55,7 +63,7 @@ class Transfer:
 
     @property
     def horizon(self) -> int:
-        """Past this, a new fetch would be quicker, where the origin allows one."""
+        """The position past which a new fetch would be quicker than waiting, if the origin allows one."""
         return self.arrived + WINDOW if self.entry.divisible else sys.maxsize
 
     def brings(self, start: int, end: int) -> bool:
@@ -135,7 +143,7 @@ class Transfer:
                 await self._offer(boundary)
 
     async def _is_wanted(self) -> bool:
-        """Wait until there is room in the window. False if nobody is left to want more."""
+        """Wait until there is room in the window. Return False if the transfer should stop instead."""
         while True:
             positions = [follower.position for follower in self._followers if follower.position >= self.floor]
             if not positions:
@@ -144,7 +152,7 @@ class Transfer:
                 return self.end is not None and (storing or self.end - self.arrived <= CHUNK_BYTES)
             slowest = min(positions)
             fastest = max(positions)
-            pace = slowest if self._patience > 0 else fastest
+            pace = slowest if self._wait_left > 0 else fastest
             if self.arrived - pace < WINDOW:
                 self._forget_before(min(pace, self._offered, self.arrived - WINDOW))
                 return True
@@ -152,12 +160,12 @@ class Transfer:
             starved = fastest >= self.arrived
             since = time.monotonic()
             try:
-                async with asyncio.timeout(self._patience if starved else ABANDONED_AFTER):
+                async with asyncio.timeout(self._wait_left if starved else ABANDONED_AFTER):
                     await self._moved.wait()
             except TimeoutError:
                 if not starved:
                     return False
-            self._patience -= (time.monotonic() - since) * starved
+            self._wait_left -= (time.monotonic() - since) * starved
 
     def _forget_before(self, position: int) -> None:
         if (count := bisect_right(self._starts, position) - 1) > 0:

@@ -16,7 +16,7 @@ SIZE = CHUNK_BYTES
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(client, "PATIENCE", 0.6)
+    monkeypatch.setattr(client, "PEER_TIMEOUT", 0.6)
     monkeypatch.setattr(client, "LEAST_RATE", 10**6)
     monkeypatch.setattr(protocol, "BEAT_SECONDS", 0.05)
 
@@ -111,7 +111,7 @@ async def test_a_slow_origin_is_not_blamed_on_the_cell(rig, origin, impatient):
     (_, gateway), data, origin.pause_at = await rig.fleet(), origin.add("/a", SIZE), 100_000
     reply = asyncio.create_task(gateway.get("/a"))
     await origin.paused.wait()
-    asyncio.get_running_loop().call_later(3 * client.PATIENCE, origin.resume.set)
+    asyncio.get_running_loop().call_later(3 * client.PEER_TIMEOUT, origin.resume.set)
     assert (await reply).body == data
     assert (gateway.counters["lost_cells"], origin.sent) == (0, SIZE)
 
