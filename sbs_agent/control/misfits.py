@@ -1,16 +1,17 @@
-"""Whether tables suit the way in which a cell is run."""
+"""Finds the ways in which tables do not suit how a cell is run, for the agent to report as warnings."""
 
 import re
 
 from sbs_agent.tables import Tables
 
-RATE_MISMATCH = 10.0  # More than fading or load explains, so more likely another unit or another radio.
+# Fading or load cannot explain so large a factor. It more likely means another unit or another radio.
+RATE_MISMATCH = 10.0
 
 
 def misfits(tables: Tables, keeps_misses: bool, period: float, dt: float, rate: float | None) -> list[str]:
-    """A sentence for each reason to doubt them.
+    """Return a sentence for each reason to doubt that these tables suit the cell.
 
-    `dt` is the last interval, or 0, and `rate` the last given.
+    `dt` is the length of the last interval, or 0 before the first. `rate` is the last radio rate reported.
     """
     header = tables.header
     found = []
@@ -31,5 +32,8 @@ def misfits(tables: Tables, keeps_misses: bool, period: float, dt: float, rate: 
 
 
 def gist(warning: str) -> str:
-    """A warning's words without its figures, which differ from cell to cell and from tick to tick."""
+    """Return a warning's words without its figures, so that repeats of it can be recognised.
+
+    The figures differ from cell to cell and from tick to tick.
+    """
     return " ".join(re.findall(r"[a-z]{2,}", warning))

@@ -1,4 +1,7 @@
-"""What a planner sees and returns, and the bounds that every plan is held to."""
+"""Defines what a planner is given and what it returns, for both `paper` and `offload` tables.
+
+`enforce` then holds a plan within the limits of the disk and the backhaul.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,7 +12,9 @@ from sbs_agent.arrays import Floats, Indices
 from sbs_agent.control.popularity.tracker import Forecast
 
 DUST = 1e-9  # A smaller fraction is not worth a line in a decision.
-RATE_TOLERANCE = 1.25  # A fading radio moves this much from tick to tick, and the levels hardly with it.
+# A rise in the rate by up to this factor needs no new plan. A fading radio moves this much from tick to tick,
+# and the hold band hardly moves with it.
+RATE_TOLERANCE = 1.25
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,12 +23,12 @@ class Terms:
 
     capacity: float
     whole_up_to: float
-    budget: float  # Bytes that may be prefetched.
-    price: float  # Of one of those, in missed bytes.
+    budget: float  # The bytes that the backhaul allows to be prefetched.
+    price: float  # The cost of one prefetched byte, in missed bytes.
     rate: float
 
     def add_nothing_to(self, earlier: "Terms") -> bool:
-        """Whether a plan that was complete under those terms would fetch and discard nothing more now."""
+        """Whether a plan that was complete under the `earlier` terms would need no change under these."""
         same_disk = self.capacity == earlier.capacity and self.whole_up_to == earlier.whole_up_to
         no_cheaper = self.price >= earlier.price and self.budget <= earlier.budget
         return same_disk and no_cheaper and self.rate <= RATE_TOLERANCE * earlier.rate
@@ -31,22 +36,25 @@ class Terms:
 
 @dataclass(frozen=True, slots=True)
 class CellState(Terms):
-    """The active contents side by side, and the cell's limits for the `dt` seconds from `time`."""
+    """What a planner knows of the cell when it plans the `dt` seconds from `time`.
+
+    `forecast`, `held` and `size` have one entry for each active content.
+    """
 
     forecast: Forecast
     held: Floats
     size: Floats
-    cells_in_range: float  # Of a user, on average.
+    cells_in_range: float  # The mean number of cells in range of a user.
     overwrites: bool
     time: float
     dt: float
     period: float  # The seconds that the horizon of `paper` tables lasts.
     listed: Indices  # The places of the contents that have tables of their own.
     probed: Indices  # The places of the contents whose popularity a probe gave.
-    probe_is_x: bool  # Whether it gave the law's own x, and not shares of requests.
+    probe_is_x: bool  # Whether the probe gave the control law's own x, rather than shares of requests.
 
     def in_unit(self, shares: Floats, unit: float | None) -> Floats:
-        """The x of `paper` tables for these shares of requests. With no unit, a share is itself x."""
+        """Convert shares of requests to the x of `paper` tables. With no unit, a share is itself x."""
         if unit is None:
             return shares
         x = np.minimum(shares / unit, 1.0)
@@ -57,19 +65,22 @@ class CellState(Terms):
 
 @dataclass(frozen=True)
 class Feedback:
-    """The interval that has just ended, for the same contents. `missed` is None unless always given."""
+    """What happened in the interval that has just ended, for the same contents as in `CellState`.
+
+    `missed` is None unless every request said how much it missed.
+    """
 
     began_with: Floats
     heard: Floats
     missed: Floats | None
     reported: bool  # Whether the cell has since said what it holds.
-    window: Floats  # What an overwriting cell held at first beyond `began_with`.
-    ghosts: Floats  # What it overwrote shortly before.
-    wished: Floats  # What the ledger kept from being prefetched.
+    window: Floats  # What an overwriting cell held at the start, on top of `began_with`.
+    ghosts: Floats  # What such a cell overwrote shortly before.
+    wished: Floats  # What was planned but not prefetched, because the prefetch budget refused it.
 
 
 class Planner(Protocol):
-    """Algorithm 1 on one kind of tables."""
+    """The interface of a planner, which runs Algorithm 1 on one kind of tables."""
 
     @property
     def stationary(self) -> bool:
@@ -88,7 +99,11 @@ class Planner(Protocol):
 
 
 def enforce(cell: CellState, discard: Floats, prefetch: Floats, value: Floats) -> tuple[Floats, Floats]:
-    """Fit amounts to [0, 1], the disk and the backhaul. Bytes of least `value` give way first."""
+    """Return `discard` and `prefetch` adjusted to fit the disk and the backhaul.
+
+    Each fraction held stays within [0, 1]. Where something must give way, the bytes of least `value` go
+    first.
+    """
     held = cell.held
     size = cell.size
     discard = np.minimum(discard * (discard > DUST), held)
@@ -103,6 +118,7 @@ def enforce(cell: CellState, discard: Floats, prefetch: Floats, value: Floats) -
 
 
 def _best_first(fractions: Floats, size: Floats, value: Floats, allowed: float) -> Floats:
+    """Grant `fractions` in order of falling `value`, until `allowed` bytes are used up."""
     order = np.argsort(-value, kind="stable")
     wanted = (fractions * size)[order]
     before = np.append(0.0, np.cumsum(wanted)[:-1])

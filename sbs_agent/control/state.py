@@ -1,4 +1,7 @@
-"""All that a controller has learned, and its saved form. docs/controller.md lists the members."""
+"""Holds all that a controller has learned, and saves and restores it across a restart.
+
+docs/controller.md lists the members of the saved file.
+"""
 
 from copy import copy
 from dataclasses import dataclass, field
@@ -35,7 +38,7 @@ class _Room(msgspec.Struct):
 
 
 class _Header(msgspec.Struct, frozen=True, kw_only=True):
-    """Members with a default are absent from older files."""
+    """The part of a saved state that is not arrays. Members with a default are absent from older files."""
 
     room: _Room
     budget: PrefetchBudget = msgspec.field(name="ledger")
@@ -81,7 +84,10 @@ class Snapshot:
         )
 
     def to_bytes(self) -> bytes:
-        """The versioned, checksummed form that `Controller.restore` takes, in this and any later release."""
+        """Encode the snapshot with a version and a checksum.
+
+        `Controller.restore` takes the result, in this and any later release.
+        """
         arrays = {"ids": np.frombuffer(msgspec.json.encode(self._ids), np.uint8), **self._arrays}
         return archive.pack(FORMAT_VERSION, self._header, arrays, compress=False)
 
@@ -94,6 +100,8 @@ _OF_THE_STATE = tuple(
 
 @dataclass
 class State:
+    """What a controller has learned and last decided. It is kept when the tables are swapped."""
+
     tracker: Tracker
     window: Window = field(default_factory=Window)
     budget: PrefetchBudget = field(default_factory=PrefetchBudget)
@@ -107,6 +115,7 @@ class State:
 
     @classmethod
     def from_bytes(cls, data: bytes, settings: Settings) -> Self:
+        """Rebuild the state from the bytes of a `Snapshot`. Raises `InputError` if they are not valid."""
         header, arrays = archive.unpack(data, FORMAT_VERSION, _Header, MAX_STATE_BYTES)
         if not settings.overwrites:
             header = msgspec.structs.replace(

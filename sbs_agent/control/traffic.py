@@ -1,13 +1,19 @@
-"""What a cell's users asked for, and what that took from the backhaul."""
+"""Adds up what a cell's users requested and what that took from the backhaul, for `Controller.traffic`."""
 
 from collections import deque
 from typing import NamedTuple
 
-LATELY = 20  # Intervals: enough to steady the figure on a quiet cell, and few enough to show a swap soon.
+# `lately` covers this many intervals: enough to steady the figures of a quiet cell, and few enough to show
+# the effect of new tables soon.
+LATELY = 20
 
 
 class Traffic(NamedTuple):
-    """Bytes. Only of the `accounted` ones did the requests say how much was `missed`."""
+    """The bytes of one or more intervals.
+
+    `accounted` is the part of `asked` whose requests said how much they missed. `missed` covers only that
+    part.
+    """
 
     asked: float = 0.0
     accounted: float = 0.0
@@ -15,9 +21,10 @@ class Traffic(NamedTuple):
     prefetched: float = 0.0
 
     def figures(self, cells_in_range: float) -> dict[str, float]:
-        """What cannot be known is left out.
+        """Return the figures to report, leaving out those that cannot be known.
 
-        Each cell in range hears a request, and each prefetches for it.
+        Every cell in range of a user hears the request and prefetches for it, so the net saving counts this
+        cell's prefetches `cells_in_range` times.
         """
         found = {"asked_bytes": self.asked, "prefetched_bytes": self.prefetched}
         if self.accounted:
@@ -28,6 +35,8 @@ class Traffic(NamedTuple):
 
 
 class TrafficLog:
+    """Keeps the traffic since the start (`in_all`) and over the last few intervals (`lately`)."""
+
     def __init__(self) -> None:
         self.in_all = Traffic()
         self._recent: deque[Traffic] = deque(maxlen=LATELY)

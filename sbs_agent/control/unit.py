@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from sbs_agent.arrays import Floats
 
-STEPS = 16  # For each doubling of the unit.
+STEPS = 16  # The number of steps for each doubling of the unit.
 # The unit runs from far below any share of requests to far above 1, and starts at a thousandth.
 LOWEST_STEP, FIRST_STEP, HIGHEST_STEP = -80 * STEPS, -10 * STEPS, 30 * STEPS
 
@@ -34,9 +34,13 @@ def unit_at(step: int) -> float:
 def fit_step(
     fractions_at: Callable[[int], Floats], start: int, limit: float, size: Floats
 ) -> tuple[int, Floats]:
-    """The least step whose fractions fit in `limit` bytes, and fractions that use the limit exactly.
+    """Find the lowest step whose fractions fit in `limit` bytes, and return it with the fractions to hold.
 
-    Fractions fall as the step rises. The search gallops from `start`, which is mostly near the answer.
+    The fractions are interpolated toward the step below, so that they use the limit exactly. If every step
+    fits, or none does, those at the end of the range are returned as they are.
+
+    `fractions_at` must not rise with the step. The search takes doubling strides from `start`, which is
+    usually near the answer, and then bisects.
     """
     low, high = LOWEST_STEP - 1, HIGHEST_STEP + 1
     over = under = None

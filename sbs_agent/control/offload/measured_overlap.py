@@ -1,8 +1,9 @@
-"""Learning from `missed` how often one more byte would have helped this cell's own users.
+"""Measures how often one more byte would have helped this cell's users, to correct the hold band.
 
-The tables hold the answer for the average cell. One at the edge of a cluster has fewer neighbours than that,
-and one in the middle has more. The chance that a byte helps multiplies its popularity, so the ratio of the
-measured chance to the tables' moves each band of storage along the tables' axis of popularity.
+The tables assume the overlap of an average cell. A cell at the edge of a cluster has fewer neighbours than
+that, and one in the middle has more. The `missed` field of requests shows the real chance that a byte helps,
+and it is measured for each band of the fraction held. That chance multiplies a byte's popularity, so each
+band is shifted along the tables' axis of popularity by the ratio of the measured chance to the tables'.
 """
 
 from itertools import pairwise
@@ -13,17 +14,24 @@ from sbs_agent.arrays import Floats
 from sbs_agent.control.plan import Feedback
 from sbs_agent.control.unit import STEPS
 
-# With k cells in range, a byte stops helping when each holds 1 / k.
+# The edges of the bands. With k cells in range, one more byte stops helping when each holds 1 / k.
 EDGES = np.array([0, 1 / 8, 1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1])
 BANDS = len(EDGES) - 1
-EDGE_SLACK = 0.01  # Under one step of the tables' grid: a level at an edge counts for the band above.
-LEAST_MISS = 0.05  # A smaller one is neighbours rounding 1 / k down, which one more byte here would not mend.
-TRUST_AFTER = 50.0  # Observations of a band that weigh as much as the tables: a standard error of 0.07.
-KEPT = 5000.0  # Observations of a band: a standard error under 0.01.
+# A level at an edge counts for the band above. The slack is less than one step of the tables' grid.
+EDGE_SLACK = 0.01
+# A smaller miss comes from neighbours rounding 1 / k down, which one more byte here would not mend.
+LEAST_MISS = 0.05
+# This many observations of a band weigh as much as the tables. Their standard error is 0.07.
+TRUST_AFTER = 50.0
+KEPT = 5000.0  # Each band remembers about this many observations, for a standard error under 0.01.
 
 
 class MeasuredOverlap:
-    """Per band of the fraction held: how often a content was heard, and how often a request missed."""
+    """Fading counts for each band of the fraction held.
+
+    `heard` counts how often a content in the band was requested in an interval, and `missing` estimates how
+    many of those times a given request missed.
+    """
 
     def __init__(self) -> None:
         self.heard: Floats = np.zeros(BANDS)
@@ -33,7 +41,7 @@ class MeasuredOverlap:
         held = feedback.began_with
         telling = ((feedback.heard >= 1) & (held > 0) & (held < 1 - EDGE_SLACK)).nonzero()[0]
         bands = EDGES.searchsorted(held[telling] + EDGE_SLACK) - 1
-        # `missed` is a sum, and says only whether any request missed. Expect how many of them did.
+        # `missed` is a sum, so it shows only whether any request missed. Estimate the share that did.
         chance = ((self.missing + 1) / (self.heard + 2))[bands]
         missing = (missed[telling] > LEAST_MISS) * chance / (1 - (1 - chance) ** feedback.heard[telling])
         observations = np.bincount(bands, minlength=BANDS)
@@ -42,7 +50,7 @@ class MeasuredOverlap:
         self.missing = fade * self.missing + np.bincount(bands, missing, BANDS)
 
     def correct(self, grid: Floats, steady_column: int) -> Floats:
-        """A grid of `HoldBand`, with each band moved to where the measured chance puts it."""
+        """Return a `HoldBand` grid with each band shifted to where the measured chance puts it."""
         worth_holding = grid[:, steady_column].searchsorted((EDGES[:-1] + EDGES[1:]) / 2)
         implied = 2 ** ((worth_holding[0] - worth_holding) / STEPS)
         chances = (self.missing + TRUST_AFTER * implied) / (self.heard + TRUST_AFTER)

@@ -1,6 +1,8 @@
-"""Algorithm 1 on `offload` tables: find the unit of popularity at which the disk is just full.
+"""Decides what to prefetch and discard, by running Algorithm 1 on `offload` tables.
 
-The unit is the share of requests at which a byte just pays for its storage.
+The tables measure popularity in a *unit*: the share of requests at which a byte just pays for its storage.
+Each tick searches for the unit at which the hold band just fills the disk. The measured overlap corrects the
+band, the window reserves room for misses, and the prefetch budget limits prefetching that does not pay.
 """
 
 import math
@@ -16,18 +18,22 @@ from sbs_agent.control.plan import CellState, Feedback, enforce
 from sbs_agent.control.unit import Unit, fit_step, unit_at
 from sbs_agent.tables import Tables
 
-LEAST_SHARE, UNAFFORDABLE = 2.0**-40, 2.0**100  # Stand in for 0 and infinity under a logarithm.
-# One unit of the game's time is 1 / unit requests. The mean and x look this many of them ahead:
-# about the life of a content in the game, and the time in which a byte pays for itself.
+LEAST_SHARE, UNAFFORDABLE = 2.0**-40, 2.0**100  # These stand in for 0 and infinity under a logarithm.
+# One unit of the game's time is 1 / unit requests. The mean looks ahead by about the life of a content in the
+# game, and x by the time in which a byte pays for itself.
 MEAN_AHEAD, X_AHEAD = 4.0, 1.0
-# A byte is credited with STAY times the requests behind its forecast, less CAUTION standard deviations.
-# Both were chosen on the real traces. With them, one request is never enough at price 1.
+# A prefetched byte is expected to get STAY * (n - CAUTION * sqrt(n)) hits, where n is the requests behind its
+# forecast. Both were chosen on the real traces. With them, one request is never enough at price 1.
 STAY, CAUTION = 3.0, 0.4
-CORRECT_EVERY = 16  # Ticks. The correction moves slowly, and costs as much as several.
-FIRST_PART = EDGES[1]  # The first band of storage, which neighbours all but never make useless.
+CORRECT_EVERY = 16  # In ticks. The overlap correction moves slowly, and costs as much as several ticks.
+# An undivided content is held whole if the tables would hold this much of it. It is the first band of
+# storage, which the neighbours almost never make useless.
+FIRST_PART = EDGES[1]
 
 
 class OffloadPlanner:
+    """The `Planner` for `offload` tables. `window` is None if the cell leaves no room for misses."""
+
     stationary = True
 
     def __init__(
@@ -73,7 +79,8 @@ class OffloadPlanner:
         planned = prefetch
         affordable = self._budget.affordable(cell.price)
         if affordable < math.inf and (cost := float(planned @ cell.size)) > affordable:
-            # A part of each, since the likeliest alone can lose where the plan as a whole would win.
+            # Scale every prefetch down alike. The likeliest ones alone can lose where the whole plan would
+            # win.
             part = affordable / cost
             discard = part * discard + (1 - part) * self._fill_disk(cell, space, most_hits=0.0)[0]
             discard, prefetch = enforce(cell, discard, part * planned, cell.forecast.x)
@@ -83,6 +90,7 @@ class OffloadPlanner:
         return discard, prefetch
 
     def _correct_band(self, rate: float) -> None:
+        """Keep both edges of the hold band up to date with the radio rate and the measured overlap."""
         band = self._band
         measured_overlap = self._measured_overlap
         fill = self._band.fill(rate)
@@ -95,7 +103,10 @@ class OffloadPlanner:
             self._uncorrected_fill = fill
 
     def _fill_disk(self, cell: CellState, space: float, most_hits: Floats | float) -> tuple[Floats, Floats]:
-        """Use `space` bytes, crediting a prefetched byte with at most `most_hits`."""
+        """Return the discards and prefetches that fill `space` bytes.
+
+        A prefetched byte is credited with at most `most_hits` hits.
+        """
         band = self._band
         forecast = cell.forecast
         held = cell.held
@@ -110,7 +121,10 @@ class OffloadPlanner:
         whole = (size <= cell.whole_up_to).nonzero()[0] if cell.whole_up_to else None
 
         def holdable(level: Floats) -> Floats:
-            """Each byte of an undivided content is as useful as the first byte of a divided one."""
+            """Round the levels of undivided contents to 0 or 1, in place.
+
+            Each byte of an undivided content is as useful as the first byte of a divided one.
+            """
             if whole is not None:
                 level[whole] = level[whole] >= FIRST_PART
             return level
@@ -123,7 +137,8 @@ class OffloadPlanner:
             self._unit.step, target = fit_step(kept, self._unit.step, space, size)
             return enforce(cell, held - target, np.zeros(len(x)), x)
         hits = np.minimum(STAY * (forecast.evidence - CAUTION * np.sqrt(forecast.evidence)), most_hits)
-        # The price, spread over the byte's stay. Where it cannot be earned, no popularity is enough.
+        # The toll is the price spread over the byte's expected hits. If those cannot repay the price, no
+        # popularity is enough.
         toll = np.divide(price * mean, hits, out=np.full(len(x), UNAFFORDABLE), where=hits > price)
 
         def fetched(step: int) -> Floats:
@@ -133,7 +148,8 @@ class OffloadPlanner:
 
         step, target = fit_step(lambda step: kept(step) + fetched(step), self._unit.step, space, size)
         if np.maximum(target - held, 0) @ size > cell.budget:
-            # Best value first: raise the bar for prefetches alone, then make way for just those.
+            # The backhaul is short. Raise the bar for prefetches alone, so that the best go first, and then
+            # discard only enough to make room for those.
             _, prefetch = fit_step(fetched, step, cell.budget, size)
             step, target = fit_step(lambda step: kept(step) + prefetch, step, space, size)
         self._unit.step = step

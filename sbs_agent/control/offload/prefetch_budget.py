@@ -1,4 +1,8 @@
-"""Checking that prefetches really pay, whatever the forecast promised."""
+"""Checks that prefetching pays, and limits the offload planner when it does not.
+
+A forecast can mislead. A content that is requested three times and never again looks worth fetching just as
+its demand ends. So the budget compares the bytes prefetched with the bytes that the disk later served.
+"""
 
 import math
 from typing import Annotated
@@ -11,29 +15,31 @@ from sbs_agent.control.plan import CellState, Feedback
 
 # The share of the requested bytes that may be won or lost before it counts. Twice this is under 0.1%.
 STAKE = 0.0003
-PROOF = 5.0  # Hits that a trial must clear beyond its cost, so that one lucky burst does not pass it.
-HURDLE = 0.003  # The share of the bytes that it must save. At 0.01, quiet cells on a real trace start late.
-# A trial's losses are kept up to so many times the cost of its plan. With 1, bursts passed by luck.
+PROOF = 5.0  # A trial must win this many hits beyond its cost, so that one lucky burst cannot pass it.
+# A trial must also save this share of the requested bytes. At 0.01, quiet cells on a real trace start late.
+HURDLE = 0.003
+# A trial remembers losses of up to this many times the cost of its plan. With 1, bursts passed by luck.
 LOSS_MEMORY = 10.0
 
 _Bytes = Annotated[float, msgspec.Meta(ge=-1e100, le=1e100)]  # Checked when saved state is read.
 
 
 class PrefetchBudget(msgspec.Struct):
-    """The `balance` of bytes served from the disk, less the price of those prefetched.
+    """Keeps the `balance` of bytes served from the disk, less the price of those prefetched.
 
-    Some demand, such as contents asked for three times and never again, looks worth fetching just as it
-    ends. Once more than the `stake` has been lost, the ledger is `wary`: prefetches are paid out of
-    earnings, and those that it cannot afford are tried on paper. A `trial` that wins is funded.
+    Once more than the `stake` has been lost, the budget turns `wary`, and prefetches must be paid for out of
+    what the disk serves. Those that it cannot afford are recorded but not fetched, and `trial` adds up what
+    they would have gained. If the trial shows enough of a gain, their cost is added to the balance.
     """
 
     balance: _Bytes = 0.0
     stake: _Bytes = 0.0
     trial: _Bytes = 0.0
     wary: bool = False
-    owed: _Bytes = 0.0  # Funds for trials that were not paid back. The next must win as much on top.
+    owed: _Bytes = 0.0  # Funds given to trials and not yet paid back. The next trial must win this much more.
 
     def earn(self, cell: CellState, feedback: Feedback) -> None:
+        """Credit the bytes that the disk served in the last interval, and fund the trial if it has won."""
         asked = feedback.heard * cell.size
         if not (total := float(asked.sum())):
             return
@@ -50,7 +56,7 @@ class PrefetchBudget(msgspec.Struct):
             self.trial = 0.0
 
     def affordable(self, price: float) -> float:
-        """The bytes that may be prefetched now."""
+        """Return how many bytes may be prefetched now."""
         return max(self.balance + self.stake, 0.0) / price if self.wary and price else math.inf
 
     def spend(self, cell: CellState, feedback: Feedback, prefetch: Floats, planned: Floats) -> None:

@@ -1,15 +1,23 @@
-"""Learning which timescales predict the next interval: online non-negative least squares."""
+"""Learns how much weight the tracker should give to each of its timescales.
+
+The weights are fitted online, by non-negative least squares, to how well each timescale predicted the next
+interval. One interval's update is called a *lesson*, and its size is measured in requests.
+"""
 
 import numpy as np
 
 from sbs_agent.arrays import Flags, Floats
 
-# Requests: over a thousand for each weight, and short against a change of season. Chosen on the real traces.
+# In requests. It gives over a thousand for each weight, yet is short against a change of season. It was
+# chosen on the real traces.
 LESSON_HALF_LIFE = 20_000.0
-MOST_LESSON = 1000.0  # The requests that one interval counts for, so that twenty always share in the weights.
-PRIOR_REQUESTS = 3.0  # The prior only settles the first few intervals.
-REFIT_EVERY = 4  # Lessons. Weights move slowly, and a refit costs as much as one.
-NOISE_FLOOR = 0.1  # Of the mean prediction. It keeps a surprise for a cold content from ruling the fit.
+# An interval counts for at most this many requests, so that twenty or more always shape the weights.
+MOST_LESSON = 1000.0
+PRIOR_REQUESTS = 3.0  # The prior's weight. It is small, so it only settles the first few intervals.
+REFIT_EVERY = 4  # In lessons. The weights move slowly, and a refit costs as much as a lesson.
+# This share of the mean prediction is added to each error's divisor, so that an unexpected request for a cold
+# content cannot dominate the fit.
+NOISE_FLOOR = 0.1
 
 
 class Blend:
@@ -24,27 +32,32 @@ class Blend:
         self.moments: Floats = np.zeros((len(prior), len(prior) + 1))
         self._allowed = np.ones(len(prior), bool)
         self._lessons = 0
-        self._weight = self._squares = 0.0  # Sums over the lessons in `moments`, of their sizes and squares.
+        # The faded sums of the sizes of the lessons in `moments`, and of the squares of those sizes.
+        self._weight = self._squares = 0.0
 
     def widen(self, prior: Floats) -> None:
-        """Add predictors after the present ones. The lessons so far say nothing of them, so start anew."""
+        """Add predictors after the present ones, and start again, since past lessons say nothing of them."""
         self.prior = self.weights = self._whole_prior = prior
         self.moments = np.zeros((len(prior), len(prior) + 1))
         self._allowed = np.ones(len(prior), bool)
 
     def allow(self, predictors: Flags) -> None:
-        """Give weight to these alone."""
+        """Give weight only to the flagged predictors."""
         if (predictors != self._allowed).any():
             self._allowed = predictors
             self.prior = self._whole_prior * predictors / (self._whole_prior @ predictors)
             self.refit()
 
     def learn(self, shares: Floats, counts: Floats, requests: float) -> None:
-        """Score the `shares`, over (timescale, content), that stood before these counts were heard."""
+        """Learn from how well `shares` predicted the `counts` that followed.
+
+        `shares` is indexed by (timescale, content), and `requests` is the interval's total.
+        """
         predicted = self.weights @ shares
         weighted = shares / (predicted + (NOISE_FLOOR * predicted.sum() / len(predicted) + 1e-12))
         lesson = min(requests, MOST_LESSON)
-        # Heavy lessons go at their own pace, or a crowd's would rule the quiet days after it.
+        # Fade by at least the typical size of past lessons. Otherwise the large lessons of a flash crowd
+        # would dominate the quiet days after it.
         fade = 0.5 ** (max(lesson, self._squares / (self._weight or 1.0)) / LESSON_HALF_LIFE)
         self._weight = fade * self._weight + lesson
         self._squares = fade * self._squares + lesson**2
@@ -56,13 +69,15 @@ class Blend:
             self.refit()
 
     def refit(self) -> None:
+        """Solve the normal equations for weights >= 0, with a ridge term that pulls toward the prior."""
         gram = self.moments[:, :-1]
         target = self.moments[:, -1]
         ridge = PRIOR_REQUESTS + 1e-9 * gram.trace()
         gram = gram + ridge * np.eye(len(gram))
         target = target + ridge * self.prior
         free = (self.weights > 0) & self._allowed
-        for _ in range(2 * len(free)):  # Block pivoting; from the last solution it mostly ends at once.
+        # This is block pivoting. It starts from the last solution, so it usually ends at once.
+        for _ in range(2 * len(free)):
             weights = np.linalg.solve(np.where(np.outer(free, free), gram, np.eye(len(free))), target * free)
             better = np.where(free, weights > 0, target > gram @ weights) & self._allowed
             if (better == free).all():

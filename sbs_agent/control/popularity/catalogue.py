@@ -1,4 +1,8 @@
-"""What is known of each tracked content, in columns indexed by slot."""
+"""Stores what is known of each tracked content, in NumPy columns that the tracker and controller share.
+
+Every tracked content has a *slot*, which indexes its size and counts. The *active* contents, which are those
+that a tick looks at, also have a *place*, which indexes the columns that only they need.
+"""
 
 import itertools
 from collections import defaultdict
@@ -10,25 +14,26 @@ from sbs_agent.arrays import Array, Flags, Floats, Indices
 from sbs_agent.ids import ContentId
 
 _DEFAULTS = {"size": 1.0, "counts": 0.0, "unshared": 0.0, "places": -1}
-_WORKING_COLUMNS = 7  # Those of `Catalogue` that are indexed by place.
+_WORKING_COLUMNS = 7  # The number of columns of `Catalogue` that are indexed by place.
 _NO_SLOTS = np.empty(0, np.intp)
 
 
 class Catalogue:
-    """Ids and their columns. A tick reads only the active contents, so its cost ignores the long tail.
+    """The ids of the tracked contents, and their columns.
 
-    `active` lists their slots, and `places` gives each slot's place in that list, or -1. Only active contents
-    can be held or have open requests, so those columns are indexed by place.
+    A tick reads only the active contents, so its cost does not grow with the long tail. `active` lists their
+    slots, and `places` gives each slot's place in that list, or -1. Only an active content can be held or
+    have requests in the open interval, so those columns are indexed by place.
     """
 
     active: Indices
-    held: Floats  # As last reported.
-    expected: Floats  # Once the decisions since that report are carried out.
+    held: Floats  # The fraction held, as last reported.
+    expected: Floats  # The fraction held once the decisions since that report are carried out.
     heard: Floats  # Requests since the last decision.
     missed: Floats
-    window: Floats  # Discarded, but kept by an overwriting cell until it needs the space.
-    ghosts: Floats  # Lately overwritten.
-    wished: Floats  # What would have been prefetched, had prefetching been paying.
+    window: Floats  # The fraction discarded, which an overwriting cell keeps until it needs the space.
+    ghosts: Floats  # The fraction that was recently overwritten.
+    wished: Floats  # The fraction that would have been prefetched, had the prefetch budget allowed it.
 
     def __init__(self, timescales: int) -> None:
         self.ids: list[ContentId] = []
@@ -44,13 +49,13 @@ class Catalogue:
         return len(self.ids)
 
     def find(self, ids: Sequence[ContentId]) -> Indices:
-        """The slot of each id, or -1."""
+        """Return the slot of each id, or -1 for one that is not tracked."""
         if not ids:
             return _NO_SLOTS
         return np.fromiter(map(self._slots.get, ids, itertools.repeat(-1)), np.intp, len(ids))
 
     def enrol(self, ids: Sequence[ContentId]) -> Indices:
-        """The slot of each id, adding those that are new."""
+        """Return the slot of each id, and start tracking those that are new."""
         slots = np.fromiter(map(self._slots.__getitem__, ids), np.intp, len(ids))
         if added := len(self._slots) - len(self.ids):
             new = list(itertools.islice(reversed(self._slots), added))
@@ -61,12 +66,13 @@ class Catalogue:
         return slots
 
     def activate(self, slots: Indices) -> Indices:
-        """The place of each slot, appending those that have none."""
+        """Make these slots active if they are not yet, and return the place of each."""
         places = self.places.take(slots)
         new = slots[places < 0]
         if len(new):
             self.places[new] = trial = np.arange(len(new))
-            new = new[self.places[new] == trial]  # Of equal slots, one keeps its number.
+            # This drops duplicates: of a repeated slot, only one entry reads back its own number.
+            new = new[self.places[new] == trial]
             count = len(self.active) + len(new)
             working = self._working
             self.places[new] = np.arange(len(self.active), count)
@@ -78,13 +84,13 @@ class Catalogue:
         return places.astype(np.intp)
 
     def narrow(self, staying: Flags) -> None:
-        """Keep the contents at these places active."""
+        """Keep only the flagged places active. Places are renumbered."""
         self.places[self.active] = -1
         self._set_active(self.active[staying], self._working[:, : len(staying)].compress(staying, axis=1))
         self.places[self.active] = np.arange(len(self.active))
 
     def retain(self, kept: Flags) -> None:
-        """Forget the contents of all other slots. Slots and places are renumbered."""
+        """Keep the flagged slots and forget all other contents. Slots and places are renumbered."""
         ids = list(itertools.compress(self.ids, kept.tolist()))
         slots = np.flatnonzero(kept)
         self.narrow(kept[self.active])
@@ -115,6 +121,6 @@ class Catalogue:
         for name, default in _DEFAULTS.items():
             column = getattr(self, name)
             filled = len(column)
-            # In place, since a copy would double the peak. So nothing may keep a view of a column.
+            # Resize in place, since a copy would double peak memory. So nothing may keep a view of a column.
             column.resize((length, *column.shape[1:]), refcheck=False)
             column[filled:] = default

@@ -1,24 +1,35 @@
-"""The usual pace of a stream of counts: how large its batches are, and how often they come."""
+"""Follows the pace of a stream of counts: how large its batches are, and how often they come.
+
+The tracker uses this to damp surges, and to set the fleet's counts aside when they are overdue.
+"""
 
 from typing import Annotated
 
 import msgspec
 
-# Times the usual batch. Demand that rises with the day stays far under it, and a crowd or a scan does not.
+# A batch counts for at most this many times the usual one, plus the slack. The daily rise in demand stays far
+# below that, but a flash crowd or a scan does not.
 SURGE = 4.0
-SURGE_SLACK = 50.0  # Requests. Poisson noise on a quiet cell stays under it.
-USUAL_BATCHES = 32  # So lasting growth is believed at a tenth more each batch.
-LATE = 4.0  # Gaps between two batches, after which the next is overdue.
+SURGE_SLACK = 50.0  # In requests. It covers the Poisson noise of a quiet cell.
+# The batches that are averaged. Lasting growth raises the usual size by up to about a tenth per batch.
+USUAL_BATCHES = 32
+LATE = 4.0  # The next batch is overdue after this many times the gap between the last two.
 
 _Amount = Annotated[float, msgspec.Meta(ge=0, le=1e40)]  # Checked when saved state is read.
 
 
 class Volume(msgspec.Struct):
+    """The `usual` number of requests in a batch, as a running average over so many `batches`."""
+
     usual: _Amount = 0.0
     batches: _Amount = 0.0
 
     def weigh(self, total: float) -> float:
-        """What each request of a batch counts for, so that no surge outweighs the history before it."""
+        """Record a batch of `total` requests, and return the weight that each of them gets.
+
+        The weight is 1 except in a surge, which is scaled down so that it cannot outweigh the history before
+        it.
+        """
         counted = min(total, SURGE * self.usual + SURGE_SLACK) if self.batches >= SURGE else total
         self.batches = min(self.batches + 1, USUAL_BATCHES)
         self.usual += (counted - self.usual) / self.batches
@@ -26,7 +37,10 @@ class Volume(msgspec.Struct):
 
 
 class ExchangeAge(msgspec.Struct):
-    """The intervals since the fleet's counts last came, and between the last two times."""
+    """Tells whether the fleet's counts are still fresh.
+
+    `age` is the intervals since they last arrived, and `gap` the intervals between the last two arrivals.
+    """
 
     age: _Amount = 0.0
     gap: _Amount = 0.0

@@ -1,4 +1,7 @@
-"""Bounding a tick's work and the tracker's size. Held and `listed` contents are never let go."""
+"""Bounds the work of a tick and the memory of the tracker, by dropping the least popular contents.
+
+Held contents are never dropped, nor are the `listed` ones, which have tables of their own.
+"""
 
 from collections.abc import Sequence
 
@@ -9,8 +12,8 @@ from sbs_agent.control.popularity.catalogue import Catalogue
 from sbs_agent.control.popularity.tracker import Tracker
 from sbs_agent.ids import ContentId
 
-LEAST_ACTIVE = 64  # Below this, an array costs a tick the same whatever its length.
-ID_CHARACTERS = 256  # The mean length of id for which the limit on contents allows.
+LEAST_ACTIVE = 64  # Shorter arrays than this would not make a tick any faster.
+ID_CHARACTERS = 256  # The limit on tracked contents allows for ids of this mean length.
 
 
 def deactivate_cold(
@@ -26,7 +29,10 @@ def deactivate_cold(
 
 
 def forget_excess(tracker: Tracker, listed: Sequence[ContentId], limit: int) -> None:
-    """Forget the least popular in one sweep, with an eighth to spare so that sweeps are rare."""
+    """Forget the least popular contents if more than `limit` are tracked, or their ids are too long.
+
+    A sweep goes an eighth below the limit, so that sweeps are rare.
+    """
     catalogue = tracker.catalogue
     if catalogue.id_characters > ID_CHARACTERS * max(limit, 2**14):
         limit = min(limit, len(catalogue) * 3 // 4)
@@ -34,16 +40,17 @@ def forget_excess(tracker: Tracker, listed: Sequence[ContentId], limit: int) -> 
         return
     kept = np.zeros(len(catalogue), bool)
     kept[catalogue.active] = _pinned(catalogue, listed)
-    # Should the pinned alone near the limit, the rest still get an eighth, or nothing could be learned.
+    # Even if pinned contents nearly fill the limit, the others get an eighth, or nothing could be learned.
     others = max(limit - limit // 8 - int(kept.sum()), limit // 8)
     if len(catalogue) - kept.sum() > others + limit // 8:
-        # Among equals the newest stay, or a full catalogue would never admit anything.
+        # Ties go to the newest content, or a full catalogue would never admit anything.
         ranking = np.argsort(np.where(kept, -1, tracker.forecast_all().x), kind="stable")[::-1]
         kept[ranking[:others]] = True
         tracker.retain(kept)
 
 
 def _pinned(catalogue: Catalogue, listed: Sequence[ContentId]) -> Flags:
+    """Flag the active contents that must stay: those held, about to be held, ghosts, or listed."""
     pinned = catalogue.held + catalogue.expected + catalogue.ghosts > 0
     pinned[catalogue.places[catalogue.find(listed)]] = True
     return pinned

@@ -1,4 +1,7 @@
-"""The tracker's side of the exchange in which the cells of a fleet learn from each other's requests."""
+"""Passes request counts between one cell's tracker and the fleet.
+
+A small cell hears too few requests to learn from, so the cells of a fleet share their counts.
+"""
 
 import numpy as np
 
@@ -8,7 +11,10 @@ from sbs_agent.control.popularity.tracker import Tracker
 
 
 def take_unshared(tracker: Tracker, limit: int) -> Counts:
-    """The counts that the fleet has not read yet, for the `limit` contents that were requested most."""
+    """Return the counts that the fleet has not read yet, for the `limit` most requested contents.
+
+    All unread counts are then cleared. Those past the limit appear only in the total.
+    """
     catalogue = tracker.catalogue
     slots = catalogue.unshared[: len(catalogue)].nonzero()[0]
     counts = catalogue.unshared[slots].astype(float)
@@ -26,7 +32,8 @@ def take_unshared(tracker: Tracker, limit: int) -> Counts:
 def count_in(tracker: Tracker, counts: Counts, cells_in_range: float) -> bool:
     """Give the tracker the fleet's counts, and say whether there were any.
 
-    Every cell in range of a user has counted that user's request, so the counts are divided by their number.
+    Every cell in range of a user has counted that user's request, so the counts are divided by
+    `cells_in_range`.
     """
     amounts = floats(counts.counts) / cells_in_range
     total = max(float(amounts.sum()), (counts.total or 0.0) / cells_in_range)
@@ -36,7 +43,8 @@ def count_in(tracker: Tracker, counts: Counts, cells_in_range: float) -> bool:
         slots = catalogue.enrol(counts.ids)
         if counts.sizes is not None:
             sizes = np.array(counts.sizes, float)
-            new = ~np.isnan(sizes) & (slots >= known)  # A size that the cell gave itself stands.
+            # The fleet's size never replaces that of a content already tracked.
+            new = ~np.isnan(sizes) & (slots >= known)
             catalogue.size[slots[new]] = sizes[new]
         catalogue.activate(slots)
         tracker.hear_fleet(slots, amounts, total)

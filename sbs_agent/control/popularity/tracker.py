@@ -1,13 +1,14 @@
-"""The popularity tracker: a Chinese restaurant process over counts that fade on several timescales.
+"""Forecasts each content's popularity from the requests heard, for the planners to act on.
 
-Each timescale k keeps counts n that fade with its own half-life, and predicts the share
+The tracker is a Chinese restaurant process (CRP) over counts that fade on several timescales. Each timescale
+has its own half-life. From a content's count n and the total N, it predicts the share of requests
 
     (n - nu min(n, 1)) / (N + theta)
 
-which for whole counts is the paper's formula. The slow timescales blend into the CRP mean. The fast ones pull
-x away from that mean, and let it fall back: the steady Kalman filter of an Ornstein-Uhlenbeck process. The
-blend is learned from how well each predicted the next interval. Once the fleet's counts are given, they get
-the same timescales again, and the blend weighs them too.
+For whole counts this is the paper's formula. The slow timescales blend into the CRP mean. Adding the fast
+ones gives x, which a burst lifts and which then falls back to the mean, like the steady Kalman filter of an
+Ornstein-Uhlenbeck process. The blend's weights are learned from how well each timescale predicted the next
+interval. The fleet's counts, once given, get a second set of the same timescales, and are blended in too.
 """
 
 from dataclasses import dataclass
@@ -19,22 +20,30 @@ from sbs_agent.control.popularity.blend import Blend
 from sbs_agent.control.popularity.catalogue import Catalogue
 from sbs_agent.control.popularity.pace import ExchangeAge, Volume
 
-# In intervals. A blend of two neighbours fills a step of four, and the last is all but for ever.
+# In intervals. Blending two neighbours covers a factor of four between them. The last hardly fades at all.
 HALF_LIVES = np.array([0.5, 2, 8, 32, 128, 512, 4096, 65536])
 OWN = len(HALF_LIVES)
-FAST = 2  # The timescales that x has and the mean has not.
+FAST = 2  # The number of fast timescales, which count toward x but not toward the mean.
 _PRIOR = np.array([0.02, 0.02, 0.06, 0.1, 0.2, 0.2, 0.2, 0.2])  # Until shown otherwise, demand is steady.
-FLEET_TRUST = 0.5  # The fleet's part of the prior: it may share the cell's taste, or not.
-# A longer silence, or jump of the clock, empties the fast timescales and tells nothing about the rest.
+FLEET_TRUST = 0.5  # The fleet's part of the prior. Its users may or may not share this cell's taste.
+# A silence, or a jump of the clock, fades the counts by at most this many intervals. That empties the fast
+# timescales, and a longer silence says nothing about the slow ones.
 MOST_SILENCE = 4 * HALF_LIVES[FAST - 1]
-FADED = 8.0  # Seeing no request where so many were due is chance three times in ten thousand.
-CHECK_EVERY = 8  # Intervals: the half-life of the fastest timescale that it looks at.
+# A slow count is cut when a faster timescale shows this many times less. Hearing no request where this many
+# were due happens by chance three times in ten thousand.
+FADED = 8.0
+# The intervals between checks for such a fall: the half-life of the fastest timescale that is checked.
+CHECK_EVERY = 8
 _RESCALE_AT = 1e150  # Leaves room in a float for counts of 1e30 and the largest step of fading.
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """Per content: its CRP mean, its share `x` of the next requests, and the requests both rest on."""
+    """The forecast for each content.
+
+    `mean` is its CRP mean, `x` its share of the next requests, and `evidence` the number of requests that
+    both rest on.
+    """
 
     mean: Floats
     x: Floats
@@ -42,7 +51,10 @@ class Forecast:
 
 
 class Tracker:
-    """Counts are stored times `inflation`, so that fading them all is one multiplication."""
+    """Counts requests on every timescale, and forecasts popularity from the counts.
+
+    Counts are stored multiplied by `inflation`, so fading them all only takes raising that factor.
+    """
 
     def __init__(self, forgetting: bool) -> None:
         self.theta = 1.0
@@ -70,7 +82,7 @@ class Tracker:
         self.heard += float(counts.sum())
 
     def hear_fleet(self, slots: Indices, counts: Floats, total: float) -> None:
-        """Count in the requests of the whole fleet, of which these are the most frequent."""
+        """Add the fleet's counts for its most requested contents. `total` covers all of its requests."""
         self.add_fleet_timescales()
         weight = self.fleet_volume.weigh(total) if self._forgetting else 1.0
         np.add.at(self.catalogue.counts[:, OWN:], slots, (weight * counts)[:, None] * self.inflation[OWN:])
@@ -88,7 +100,11 @@ class Tracker:
             self.blend.widen(self._prior)
 
     def close_interval(self, intervals: float, horizons: tuple[float, float]) -> Forecast:
-        """Learn from what was heard, fade by `intervals`, count it in, and forecast the active contents."""
+        """End the open interval, and return the forecast for the active contents.
+
+        The blend first learns from the interval's requests. Then the old counts fade by `intervals`, and the
+        new ones are added. `horizons` says how many requests ahead the mean and x look.
+        """
         catalogue = self.catalogue
         active = self.catalogue.active
         heard = catalogue.heard
@@ -118,7 +134,7 @@ class Tracker:
         return self._blend(self._last_shares, *horizons)
 
     def fade(self, intervals: float) -> None:
-        """Let so many intervals pass."""
+        """Fade the counts as if so many intervals had passed, up to MOST_SILENCE in one silence."""
         intervals = min(intervals, max(MOST_SILENCE - self._silence, float(self.heard > 0)))
         self._silence = 0.0 if self.heard else self._silence + intervals
         if not intervals:
@@ -134,11 +150,11 @@ class Tracker:
             self.inflation[:] = 1.0
 
     def forecast(self, slots: Indices) -> Forecast:
-        """The forecast now, with the requests of the open interval counted."""
+        """Return the current forecast for these slots, counting the requests of the open interval."""
         return self._blend(self._shares(slots))
 
     def forecast_all(self) -> Forecast:
-        # In pieces, since the temporaries are several times the size of the counts.
+        # Work in pieces, since the temporary arrays are several times the size of the counts.
         slots = np.arange(len(self.catalogue))
         parts = [self.forecast(piece) for piece in np.array_split(slots, len(slots) // 2**14 + 1)]
         return Forecast(*np.hstack([(part.mean, part.x, part.evidence) for part in parts]))
@@ -148,12 +164,12 @@ class Tracker:
         return max(1 - float(self.forecast_all().mean.sum()), 0.0)
 
     def narrow(self, staying: Flags) -> None:
-        """Keep these of the contents just forecast active."""
+        """Keep only the flagged contents active. The flags follow the order of the last closed interval."""
         self.catalogue.narrow(staying)
         self._last_shares = self._last_shares.compress(staying, axis=1)
 
     def retain(self, kept: Flags) -> None:
-        """Forget every other content; its mass joins the unseen."""
+        """Keep the flagged slots and forget the other contents, whose mass becomes part of `unseen`."""
         self.catalogue.retain(kept)
         self._last_shares = self._last_shares[:, :0]
 
@@ -164,9 +180,10 @@ class Tracker:
         self._prior = _PRIOR if copies == 1 else np.append((1 - FLEET_TRUST) * _PRIOR, FLEET_TRUST * _PRIOR)
 
     def _forget_the_departed(self) -> bool:
-        """Where a faster timescale shows FADED times less of a content, expect it to fall as far again.
+        """Cut the slow counts of contents whose demand has collapsed, and return whether there were any.
 
-        A crowd that has gone, or last week's catalogue, would otherwise be kept for days.
+        Where a faster timescale shows FADED times less of a content, it is expected to fall as far again.
+        Otherwise a crowd that has gone, or last week's catalogue, would stay in the forecast for days.
         """
         shares = self._last_shares.reshape(-1, OWN, self._last_shares.shape[1])[:, FAST:]
         lengths = (self.totals + self.theta).reshape(-1, OWN, 1)[:, FAST:]
@@ -182,7 +199,10 @@ class Tracker:
         return bool(len(places))
 
     def _shares(self, slots: Indices) -> Floats:
-        """Each timescale's prediction, over (timescale, content): NumPy is slow along a short last axis."""
+        """Return each timescale's predicted shares.
+
+        They are indexed by (timescale, content), because NumPy is slow along a short last axis.
+        """
         catalogue = self.catalogue
         counts: Floats = np.divide(catalogue.counts.take(slots, axis=0).T, self.inflation[:, None], order="C")
         lengths = self.totals + self.theta
@@ -206,9 +226,8 @@ class Tracker:
         """
         learned = self.blend.weights
         lengths = self.totals[self._own_twin] + (self.heard + self.theta)
-        weights = (
-            learned + 1e-3 * self.blend.prior
-        ) * lengths  # The mean is defined if nothing slow predicts.
+        # A little of the prior keeps the mean defined even if no slow timescale has any weight.
+        weights = (learned + 1e-3 * self.blend.prior) * lengths
         for_mean = weights * self._slow / (lengths + mean_horizon)
         for_x = weights / (lengths + x_horizon)
         mixes = np.array([for_mean / for_mean.sum(), for_x / for_x.sum(), learned * lengths])
