@@ -2,9 +2,10 @@
 
 from sbs_agent.feeds.formats.base import TextFormat
 from sbs_agent.feeds.formats.common_log import CommonLog
-from sbs_agent.feeds.formats.header import find_table, find_w3c
+from sbs_agent.feeds.formats.header import find_table
 from sbs_agent.feeds.formats.json_lines import JsonLines
 from sbs_agent.feeds.formats.positional import PATTERNS, PositionalLog
+from sbs_agent.feeds.formats.w3c import find_w3c
 from sbs_agent.feeds.formats.wrapped import Wrapped, after_prefix, inside_json
 from sbs_agent.feeds.records import Columns, UnreadableError
 

@@ -58,5 +58,5 @@ class Clock:
                 decision = controller.decide(epoch + number * interval, interval)
                 monitor.time_tick(time.perf_counter() - started)
                 monitor.counters["ticks"] += 1
-                staleness.beat(interval)
+                staleness.note_decision(interval)
                 publish(decision)

@@ -179,7 +179,7 @@ class Dispatcher:
         if not is_last:
             self._monitor.time_tick(time.perf_counter() - started)
             self._monitor.counters["ticks"] += 1
-            self.staleness.beat(tick.dt)
+            self.staleness.note_decision(tick.dt)
             self._count(tick.requests)
             self.announce(decision)
         return decision

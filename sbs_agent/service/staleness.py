@@ -21,7 +21,7 @@ class Staleness:
         self._dt = 0.0
         self._gaps: deque[float] = deque(maxlen=STALE_INTERVALS)
 
-    def beat(self, dt: float) -> None:
+    def note_decision(self, dt: float) -> None:
         if (gap := self.age) is not None:
             self._gaps.append(gap)
         self._last = time.monotonic()

@@ -50,7 +50,7 @@ def understood(source: object, scenario: Scenario) -> tuple[list[str], list[str]
     warnings = list(logs.warnings())
     if survey.guessed_ranges:
         warnings.append(
-            f"{survey.guessed_ranges:,} partial replies name no range: each client is taken to read "
+            f"{survey.guessed_ranges:,} partial responses name no range: each client is taken to read "
             "a content in order, from its start."
         )
     if scenario.unsized:

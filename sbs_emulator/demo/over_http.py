@@ -39,7 +39,7 @@ class OverHttp:
         return f"""\
 Then {self.cells} real cells of {disk} and a gateway served {played.requests:,} HTTP requests for objects
 of {size}. They ran `offload` tables and kept their misses.
-The players checked each reply: {verdict}.
+The players checked each response: {verdict}.
 The cells' bytes were counted at the origin. LRU's are worked out for the same requests and disks."""
 
     def comparison(self) -> list[list[str]]:

@@ -7,12 +7,12 @@ from contextlib import suppress
 from dataclasses import astuple
 from typing import NamedTuple
 
-from sbs_agent.feeds.formats.delimited import W3C_FIELDS, Delimited, split, w3c_names
+from sbs_agent.feeds.formats.delimited import Delimited, split
 from sbs_agent.feeds.formats.field_names import column_number, is_common_name, locate, missing_role
 from sbs_agent.feeds.records import Columns, UnreadableError, quoted
 
 _SEPARATORS = ",\t;| "
-_MAX_TITLE_LINES = 50
+MAX_TITLE_LINES = 50
 _MAX_COLUMNS = 1000
 _is_bare_id = re.compile(r"\d+|(/|\w+://)\S*").fullmatch
 
@@ -30,19 +30,9 @@ class _Table(NamedTuple):
         return fits / len(self.rows) if self.rows else 0
 
 
-def find_w3c(head: list[str], columns: Columns) -> tuple[Delimited, int] | None:
-    """The W3C extended format names its fields with spaces between, even where its rows have tabs."""
-    at = next((at for at, line in enumerate(head[:_MAX_TITLE_LINES]) if line.startswith(W3C_FIELDS)), None)
-    if at is None:
-        return None
-    lines = [line for line in head[at:] if not line.startswith("#")]
-    separator = "\t" if any("\t" in line for line in lines) else " "
-    return Delimited(separator, w3c_names(head[at]), columns, _below(_rows(lines, separator), 0)), at + 1
-
-
 def find_table(head: list[str], columns: Columns) -> tuple[Delimited, int]:
     """The table's reader and the index of its first row. UnreadableError says why there is none."""
-    splits = {separator: _rows(head, separator) for separator in _SEPARATORS}
+    splits = {separator: split_rows(head, separator) for separator in _SEPARATORS}
     table = max(
         _with_header(splits, columns),
         key=lambda table: (table.fit() >= 0.5, len(locate(table.names, columns)), -table.start),
@@ -65,7 +55,8 @@ def find_table(head: list[str], columns: Columns) -> tuple[Delimited, int]:
     return Delimited(table.separator, table.names, columns, table.rows), table.start
 
 
-def _rows(head: list[str], separator: str) -> dict[int, list[str]]:
+def split_rows(head: list[str], separator: str) -> dict[int, list[str]]:
+    """The cells of each line that has any, by the index of the line."""
     rows = {}
     for index, line in enumerate(head):
         with suppress(UnreadableError):
@@ -80,7 +71,7 @@ def _below(rows: dict[int, list[str]], start: int) -> list[list[str]]:
 
 def _with_header(splits: dict[str, dict[int, list[str]]], columns: Columns) -> Iterator[_Table]:
     for separator, rows in splits.items():
-        for index, names in list(rows.items())[:_MAX_TITLE_LINES]:
+        for index, names in list(rows.items())[:MAX_TITLE_LINES]:
             if separator == " " and names[0] == "#":
                 names = names[1:]
             names = _with_legends_whole(names, separator)

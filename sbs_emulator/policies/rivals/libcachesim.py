@@ -24,7 +24,7 @@ PROBATION_SHARE = 0.2
 SLICES_A_QUEUE = 4
 
 
-class Peer(Cache):
+class LibraryCache(Cache):
     """Adapts a libcachesim cache to our `Cache` interface.
 
     For each content that could fit, `requests` holds the library's request objects: one for the whole
@@ -116,5 +116,5 @@ def _caches(
     }
     make = getattr(library, name)
     return [
-        Peer(make(blocks, hashpower=HASH_POWER, **options), requests) for _ in range(scenario.layout.cells)
+        LibraryCache(make(blocks, hashpower=HASH_POWER, **options), requests) for _ in range(scenario.layout.cells)
     ]
