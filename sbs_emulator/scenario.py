@@ -8,8 +8,8 @@ from typing import Any
 from precompute.capacity import CAPACITY_SHARE, cell_capacity, check_capacity
 from precompute.topology.layout import Cells, Layout
 from sbs_agent import InputError
+from sbs_agent.control.schedule import ByHour, Daily
 from sbs_agent.ids import ContentId
-from sbs_emulator.daily import ByHour, Daily
 from sbs_emulator.workload.demand import Stream
 from sbs_emulator.workload.parts import Pieces, Positions
 from sbs_emulator.workload.probes import Probes

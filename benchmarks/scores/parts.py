@@ -12,8 +12,8 @@ from benchmarks.scores.ablations import ABLATIONS
 from benchmarks.scores.paper import FITTED, VARIANTS
 from benchmarks.scores.runs import NIGHT_HOURS, Run, requests_of
 from benchmarks.scores.store import Store
+from sbs_agent.control.schedule import DAY, HOUR
 from sbs_emulator import load_layout
-from sbs_emulator.daily import DAY, HOUR
 
 CACHES = ["lru", "arc", "s3fifo", "sieve", "wtinylfu"]
 FAMILIES = {

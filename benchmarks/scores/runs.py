@@ -6,9 +6,9 @@ from pathlib import Path
 import msgspec
 
 from benchmarks.scores import ablations, paper
+from sbs_agent.control.schedule import Daily
 from sbs_agent.feeds import Request, Trace
 from sbs_emulator import Demand, Scenario, Score, load_layout, replay
-from sbs_emulator.daily import Daily
 from sbs_emulator.policies import policy_named
 
 NIGHT_HOURS = 6

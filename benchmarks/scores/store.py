@@ -18,7 +18,7 @@ from sbs_agent.ui import console
 ROOT = Path(__file__).parents[2]
 _SHARED = [
     "benchmarks/scores/runs.py",
-    *(f"sbs_emulator/{name}.py" for name in ("scenario", "scoring", "daily", "workload/*", "policies/base")),
+    *(f"sbs_emulator/{name}.py" for name in ("scenario", "scoring", "workload/*", "policies/base")),
     "precompute/capacity.py",
     "precompute/topology/*.py",
     "sbs_cell/placement/stripes.py",

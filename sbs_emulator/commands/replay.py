@@ -22,6 +22,7 @@ from precompute.flags import (
 )
 from precompute.parallel import ordered_map
 from sbs_agent import InputError, Tables, units
+from sbs_agent.control.schedule import parse_by_hour
 from sbs_agent.feeds import Columns
 from sbs_agent.feeds.logs import Logs
 from sbs_agent.ui import console
@@ -29,7 +30,6 @@ from sbs_agent.ui.console import ClientColumn, ContentColumn, JsonFlag, Progress
 from sbs_agent.ui.log_flags import CellColumn, CellPerFileFlag, IgnoreParameterFlag, IgnoreQueryFlag, ignored
 from sbs_emulator import scoring
 from sbs_emulator.commands.reading import WatchedLogs, say_what_was_read
-from sbs_emulator.daily import parse_by_hour
 from sbs_emulator.policies import NAMES, policy_named
 from sbs_emulator.policies.controller.mfg import Controlled, controlled, tables_for
 from sbs_emulator.reports.page import write_page

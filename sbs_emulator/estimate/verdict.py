@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import stdtrit
 
+from sbs_agent.control.schedule import DAY, HOUR
 from sbs_agent.units import format_duration, format_size
-from sbs_emulator.daily import DAY, HOUR
 from sbs_emulator.estimate.study import OURS, PLAIN, Findings
 from sbs_emulator.scoring import Tally, total
 

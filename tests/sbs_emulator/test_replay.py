@@ -3,9 +3,9 @@ import pytest
 from precompute import Radio
 from precompute.topology.layout import scatter
 from sbs_agent import Amounts, Decision, InputError
+from sbs_agent.control.schedule import Daily, parse_by_hour
 from sbs_agent.feeds import Request
 from sbs_emulator import Demand, Layout, Policy, Scenario, replay
-from sbs_emulator.daily import Daily, parse_by_hour
 from sbs_emulator.policies.controller.deciders import InTurn
 from sbs_emulator.policies.controller.mfg import MeanField
 from tests.support import offload_tables

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Mapping
 
-from sbs_agent import InputError
 from sbs_agent.control.observations import MAX_AMOUNT
+from sbs_agent.errors import InputError
 
 HOUR, DAY = 3600, 86_400
 ByHour = float | Mapping[float, float]
