@@ -12,7 +12,7 @@ import numpy as np
 
 from sbs_agent import Amounts, Decision, Requests, Storage
 from sbs_agent.ids import ContentId
-from sbs_cell.placement.eviction import EvictionQueue
+from sbs_cell.placement.eviction import EvictionQueue, stripes_to_evict
 from sbs_cell.placement.stripes import (
     SMALL_BYTES,
     Cut,
@@ -291,7 +291,9 @@ class Disk:
                 break
             if victim != content:
                 holding = self._held[victim]
-                lost, freed = self._to_evict(holding, count, needed - room)
+                lost, freed = stripes_to_evict(
+                    holding.cut, holding.stripes, holding.shared, self.offset, count, needed - room
+                )
                 room += freed
                 victims.append((victim, holding, lost, freed))
         if room < needed and not (stripes := self._fitting(cut, stripes, room)):
@@ -301,30 +303,6 @@ class Disk:
             self._lose(victim, holding, lost, freed)
             losers.append(victim)
         return stripes, losers
-
-    def _to_evict(self, holding: _Holding, most: int, needed: float) -> tuple[int, int]:
-        """Choose the fewest stripes, up to `most`, that free `needed` bytes. Return them and their size."""
-        cut = holding.cut
-        count = min(int(-(-needed // cut.stripe)), most)
-        if count >= holding.stripes.bit_count():
-            return holding.stripes, cut.bytes_in(holding.stripes)
-        lost = self._least_useful(holding, count)
-        freed = cut.bytes_in(lost)
-        if count < most and freed < needed:  # The short last stripe is among them.
-            lost = self._least_useful(holding, count + 1)
-            freed = cut.bytes_in(lost)
-        return lost, freed
-
-    def _least_useful(self, holding: _Holding, count: int) -> int:
-        """Choose `count` stripes to evict: those that neighbours have held longest, then the farthest."""
-        chosen = 0
-        for shared in (*reversed(holding.shared), holding.stripes):
-            candidates = holding.stripes & shared & ~chosen
-            spared = candidates.bit_count() - (count - chosen.bit_count())
-            chosen |= candidates & ~holding.cut.nearest_stripes(self.offset, candidates, spared)
-            if spared >= 0:
-                break
-        return chosen
 
     def _drop_oldest(self) -> ContentId:
         """Evict the least recently requested content, because there are too many contents.

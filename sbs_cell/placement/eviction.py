@@ -9,6 +9,7 @@ from collections import OrderedDict
 from typing import TypeVar
 
 from sbs_agent.ids import ContentId
+from sbs_cell.placement.stripes import Cut
 
 Amount = TypeVar("Amount", int, float)
 
@@ -31,3 +32,32 @@ class EvictionQueue(OrderedDict[ContentId, Amount]):
             self[content] -= amount
         else:
             self.pop(content, None)
+
+
+def stripes_to_evict(
+    cut: Cut, held: int, shared: tuple[int, ...], offset: float, most: int, needed: float
+) -> tuple[int, int]:
+    """Choose the fewest of one content's stripes that free `needed` bytes, and no more than `most` of them.
+
+    `shared` has the stripes that other cells held at the last request, at both of the last two, and so on.
+    Returns the stripes and their bytes.
+    """
+    count = min(int(-(-needed // cut.stripe)), most)
+    if count >= held.bit_count():
+        return held, cut.bytes_in(held)
+    lost = _least_useful(cut, held, shared, offset, count)
+    if count < most and cut.bytes_in(lost) < needed:  # The short last stripe is among them.
+        lost = _least_useful(cut, held, shared, offset, count + 1)
+    return lost, cut.bytes_in(lost)
+
+
+def _least_useful(cut: Cut, held: int, shared: tuple[int, ...], offset: float, count: int) -> int:
+    """The stripes that neighbours have held for longest go first, and of those the farthest from `offset`."""
+    chosen = 0
+    for elsewhere in (*reversed(shared), held):
+        candidates = held & elsewhere & ~chosen
+        spared = candidates.bit_count() - (count - chosen.bit_count())
+        chosen |= candidates & ~cut.nearest_stripes(offset, candidates, spared)
+        if spared >= 0:
+            break
+    return chosen
