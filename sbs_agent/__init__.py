@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 __all__ = [
     "Agent",
     "Amounts",
+    "Announcement",
     "Client",
     "Controller",
     "Counts",
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from sbs_agent.control.controller import Controller
     from sbs_agent.control.observations import (
         Amounts,
+        Announcement,
         Counts,
         Decision,
         Estimate,

@@ -38,9 +38,7 @@ def run(
     overwrites: Annotated[
         bool, Option("--overwrites", help="It also keeps discards until it needs their space.")
     ] = False,
-    prefetch_price: Annotated[
-        float, Option(help="The cost of a prefetched byte, in missed bytes.")
-    ] = _SETTINGS.prefetch_price,
+    prefetch_price: console.PriceFlag = "1",
     period: Annotated[
         float | None,
         console.seconds_option("How long the horizon of `paper` tables lasts.  [default: their own, or 1s]"),
@@ -70,12 +68,14 @@ def run(
     insecure: Annotated[bool, Option("--insecure", help="Allow other hosts in without keys.")] = False,
     metrics: Annotated[str | None, Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics.")] = None,
     log_format: Annotated[LogFormat, Option(help="How to write logs.")] = LogFormat.console,
+    backhaul: console.BackhaulFlag = None,
 ) -> None:
     """Serve one cell until SIGTERM. SIGHUP reloads the tables."""
     settings = Settings(
         keeps_misses=keeps_misses,
         overwrites=overwrites,
-        prefetch_price=prefetch_price,
+        prefetch_price=console.parse_price(prefetch_price),
+        backhaul=console.parse_backhaul(backhaul),
         period=_SETTINGS.period if period is None else period,
         forgetting=not no_forgetting,
         max_tracked=max_tracked,

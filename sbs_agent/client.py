@@ -5,7 +5,17 @@ from typing import Any, Self
 
 import msgspec
 
-from sbs_agent.control.observations import Counts, Decision, Estimate, Query, Report, Requests, Share, Tick
+from sbs_agent.control.observations import (
+    Announcement,
+    Counts,
+    Decision,
+    Estimate,
+    Query,
+    Report,
+    Requests,
+    Share,
+    Tick,
+)
 from sbs_agent.errors import InputError
 from sbs_agent.files import PathLike, read_limited
 from sbs_agent.ids import ContentId
@@ -90,6 +100,10 @@ class Client:
     def observe_fleet(self, counts: Counts) -> None:
         """Give the agent the sum of what all cells shared."""
         self._ask(counts)
+
+    def expect(self, announcement: Announcement) -> None:
+        """Announce demand that no request has shown yet."""
+        self._ask(announcement)
 
     def status(self) -> dict[str, Any]:
         """The agent's tables, saving, counters and limits, under the keys in docs/protocol.md."""

@@ -11,6 +11,7 @@ from sbs_agent.control.inventory import Inventory
 from sbs_agent.control.misfits import misfits
 from sbs_agent.control.observations import (
     Amounts,
+    Announcement,
     Counts,
     Decision,
     Estimate,
@@ -22,11 +23,11 @@ from sbs_agent.control.observations import (
     Tick,
     Timing,
 )
-from sbs_agent.control.plan import Terms
+from sbs_agent.control.plan import Interval, Terms
 from sbs_agent.control.planning import Planning
 from sbs_agent.control.popularity import pruning, sharing
 from sbs_agent.control.popularity.tracker import Tracker
-from sbs_agent.control.settings import Settings, period_of
+from sbs_agent.control.settings import Settings, period_of, schedules
 from sbs_agent.control.starvation import StarvationCheck
 from sbs_agent.control.state import Snapshot, State
 from sbs_agent.control.traffic import Traffic, TrafficLog
@@ -54,6 +55,7 @@ class Controller:
         self._missed_known = True  # Whether every request since then said how much it missed.
         self._has_decided = False
         self._last_dt = 0.0
+        self._price, self._backhaul = schedules(self._settings)
         self._traffic = TrafficLog()
         self._starvation = StarvationCheck()
         self._adopt(State(Tracker(self._settings.forgetting)), tables)
@@ -70,6 +72,11 @@ class Controller:
     def tracked(self) -> int:
         """How many contents have counts."""
         return len(self._tracker.catalogue)
+
+    @property
+    def announced(self) -> int:
+        """How many contents have an announcement in force."""
+        return len(self._state.announcements.ids)
 
     @property
     def seq(self) -> int | None:
@@ -162,6 +169,15 @@ class Controller:
             self._inventory.unsettle()
             self._forget_excess()
 
+    def expect(self, announcement: Announcement) -> None:
+        """Take in demand that no request has shown yet.
+
+        Raises:
+            InputError: With `code` "too_large" if more than 100,000 contents would be announced.
+        """
+        self._state.announcements.add(announcement)
+        self._inventory.unsettle()
+
     def report(self, report: Report) -> None:
         """Take in the state of the cell, for the next decision.
 
@@ -240,11 +256,14 @@ class Controller:
         elapsed = dt if state.time is None or time <= state.time else time - state.time
         # One short interval must not make the time before it count as many.
         intervals = elapsed / max(dt, self._last_dt)
+        backhaul = report.backhaul
+        if backhaul is None:
+            backhaul = self._backhaul.mean(time, dt) if self._backhaul else math.inf
         terms = Terms(
             capacity=report.storage.capacity,
             whole_up_to=report.storage.whole_up_to,
-            budget=math.inf if report.backhaul is None else report.backhaul * dt,
-            price=self._settings.prefetch_price if report.prefetch_price is None else report.prefetch_price,
+            budget=backhaul * dt,
+            price=self._price.mean(time, dt) if report.prefetch_price is None else report.prefetch_price,
             rate=self.tables.header.rate if state.rate is None else state.rate,
         )
         # A cell that has heard nothing and done as it was told needs no new plan.
@@ -254,7 +273,19 @@ class Controller:
             prefetch = Amounts([], [])
             discard = state.decision.discard if self._settings.overwrites else Amounts([], [])
         else:
-            prefetch, discard = self._plan(terms, intervals, time, dt)
+            follows_schedule = report.prefetch_price is None
+            interval = Interval(
+                time,
+                dt,
+                intervals,
+                self._probe,
+                report.unavailable or (),
+                self._reported,
+                missed_known=self._missed_known and self._has_decided,
+                cheaper_from=self._price.next_below(terms.price, time) if follows_schedule else math.inf,
+            )
+            self._probe = None
+            prefetch, discard = self._plan(terms, interval)
         state.decision = Decision(seq, self.tables.digest, prefetch, discard)
         state.time = time
         self._last_dt = dt
@@ -262,24 +293,25 @@ class Controller:
         self._missed_known = self._has_decided = True
         return state.decision
 
-    def _plan(self, terms: Terms, intervals: float, time: float, dt: float) -> tuple[Amounts, Amounts]:
+    def _plan(self, terms: Terms, interval: Interval) -> tuple[Amounts, Amounts]:
         """Return what to prefetch, and what to discard."""
         planning = self._planning
-        probe, self._probe = self._probe, None
-        cell, feedback = planning.close_interval(
-            terms, intervals, time, dt, probe, self._reported, self._missed_known and self._has_decided
-        )
+        cell, feedback = planning.close_interval(terms, interval)
         self._starvation.note(planning.tables, cell)
         discard, prefetch = planning.planner.plan(cell, feedback)
         catalogue = self._tracker.catalogue
         asked = float(feedback.heard @ cell.size)
         missed = float(catalogue.missed @ cell.size) * self._missed_known
-        self._traffic.add(Traffic(asked, asked * self._missed_known, missed, float(prefetch @ cell.size)))
+        fates = self._inventory.follow_prefetches(feedback.heard, cell.size) if interval.reported else ()
+        self._traffic.add(
+            Traffic(asked, asked * self._missed_known, missed, float(prefetch @ cell.size), *fates)
+        )
         catalogue.missed.fill(0.0)
-        # A budget may have left work for later, and a probe holds for one decision only.
-        is_complete = not probe and (terms.budget == math.inf or not prefetch.any())
+        # A limit on the backhaul may have left work for later, and some inputs hold only for a while.
+        is_passing = interval.probe or interval.unavailable or self.announced
+        is_complete = not is_passing and (terms.budget == math.inf or not prefetch.any())
         stands = terms if planning.planner.stationary and is_complete else None
-        amounts = self._inventory.expect(cell.held, discard, prefetch, stands)
+        amounts = self._inventory.note_plan(cell.held, discard, prefetch, stands)
         pruning.deactivate_cold(
             self._tracker, planning.listed, cell.forecast.x, cell.held, cell.size, cell.capacity
         )

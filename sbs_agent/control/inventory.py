@@ -51,7 +51,24 @@ class Inventory:
             catalogue = self._catalogue
             self.used = float(catalogue.held @ catalogue.size.take(catalogue.active))
 
-    def expect(
+    def follow_prefetches(self, heard: Floats, size: Floats) -> tuple[float, float]:
+        """After a report, return the prefetched bytes that were first requested, and those dropped unused."""
+        catalogue = self._catalogue
+        unused = catalogue.unused
+        ordered = catalogue.ordered
+        if not (ordered.any() or unused.any()):
+            return 0.0, 0.0
+        # Only what the report shows has arrived counts, since a cell may fail to carry a prefetch out.
+        shortfall = np.maximum(catalogue.expected + catalogue.window - catalogue.held, 0)
+        unused += np.maximum(ordered - shortfall, 0)
+        ordered.fill(0.0)
+        used = unused * (heard > 0)
+        unused -= used
+        dropped = np.maximum(unused - catalogue.held, 0)
+        unused -= dropped
+        return float(used @ size), float(dropped @ size)
+
+    def note_plan(
         self, held: Floats, discard: Floats, prefetch: Floats, stands: Terms | None
     ) -> tuple[Amounts, Amounts]:
         """Note what a new plan leaves on the disk, and return its prefetches and discards by name.
@@ -60,6 +77,7 @@ class Inventory:
         """
         self._catalogue.expected[:] = np.maximum(held - discard, 0) + prefetch
         self._catalogue.window[:] = discard * self._overwrites
+        self._catalogue.ordered += prefetch
         self._standing = stands
         self._as_planned = False
         return self._by_name(prefetch), self._by_name(discard)

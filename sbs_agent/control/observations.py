@@ -13,6 +13,7 @@ from sbs_agent.ids import ContentId
 
 MAX_LIST_LENGTH = 1_000_000
 MAX_SHARED = 10_000  # Contents in one exchange with the fleet.
+MAX_ANNOUNCED = 100_000  # Contents whose announcements are in force.
 MAX_AMOUNT = 1e18
 SLACK = 1e-6  # Senders add fractions up in floating point.
 
@@ -47,8 +48,8 @@ class Checked(Struct, frozen=True, omit_defaults=True):
     def _check_length(self, name: str, length: int) -> None:
         if length > MAX_LIST_LENGTH:
             raise InputError(f"`{name}` is longer than the limit of {MAX_LIST_LENGTH:,}", "too_large")
-        expected = len(getattr(self, "ids"))  # noqa: B009 - every struct with a list has `ids`
-        if length != expected:
+        ids = getattr(self, "ids", None)
+        if ids is not None and length != (expected := len(ids)):
             raise InputError(f"`{name}` has {length} items but `ids` has {expected}")
 
 
@@ -137,6 +138,30 @@ class Counts(Checked, frozen=True):
             raise InputError(f"`ids` is longer than the limit of {MAX_SHARED:,}", "too_large")
 
 
+class Announcement(Checked, frozen=True):
+    """Demand that no request has shown yet, such as a premiere. The cell prefetches it, whatever the price.
+
+    Args:
+        ids: The contents. Announcing one again replaces what was said of it.
+        sizes: Each whole content's bytes, as in `Requests`.
+        counts: The requests that the cell should expect for each. By default they outrank all other contents.
+            A count of 0 withdraws an announcement.
+        start: When the demand begins, on the ticks' clock. By default it is now. On the wire this is `from`.
+        until: When the announcement ends. By default it only fades.
+    """
+
+    ids: Sequence[ContentId]
+    sizes: Sequence[Amount | None] | None = None
+    counts: Sequence[Amount] | None = None
+    start: Seconds | None = msgspec.field(default=None, name="from")
+    until: Seconds | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.start is not None and self.until is not None and self.until <= self.start:
+            raise InputError("`until` must be later than `from`")
+
+
 class Share(Checked, frozen=True):
     """Asks for the cell's `Counts` since it was last asked, of at most `limit` contents."""
 
@@ -173,8 +198,9 @@ class Report(Checked, frozen=True, kw_only=True):
         popularity: Probed probabilities, if the cell has any.
         rate: The radio's mean rate, in nats a second per hertz. By default the last given, or the tables'.
         sinr_db: In place of `rate`, the signal to interference and noise ratio in decibels.
-        backhaul: Bytes a second that prefetching may take; None is unlimited.
+        backhaul: Bytes a second that prefetching may take. By default the limit in `Settings`, if any.
         prefetch_price: For this decision, in place of the one in `Settings`.
+        unavailable: Contents that the cell cannot fetch now. The next decision spends nothing on them.
     """
 
     storage: Storage
@@ -184,6 +210,7 @@ class Report(Checked, frozen=True, kw_only=True):
     sinr_db: Annotated[float, Meta(ge=-300, le=300)] | None = None
     backhaul: Amount | None = None
     prefetch_price: Amount | None = None
+    unavailable: Sequence[ContentId] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

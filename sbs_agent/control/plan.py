@@ -3,13 +3,16 @@
 `enforce` then holds a plan within the limits of the disk and the backhaul.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from sbs_agent.arrays import Floats, Indices
+from sbs_agent.control.observations import Popularity
 from sbs_agent.control.popularity.tracker import Forecast
+from sbs_agent.ids import ContentId
 
 DUST = 1e-9  # A smaller fraction is not worth a line in a decision.
 # A rise in the rate by up to this factor needs no new plan. A fading radio moves this much from tick to tick,
@@ -35,6 +38,20 @@ class Terms:
 
 
 @dataclass(frozen=True, slots=True)
+class Interval:
+    """The `dt` seconds from `time` that are to be planned, and what the cell has said since the last plan."""
+
+    time: float
+    dt: float
+    elapsed: float  # The time since the last decision, counted in intervals.
+    probe: Popularity | None
+    unavailable: Sequence[ContentId]
+    reported: bool  # Whether the cell has said what it holds.
+    missed_known: bool  # Whether every request said how much it missed.
+    cheaper_from: float  # When the price next falls, or infinity.
+
+
+@dataclass(frozen=True, slots=True)
 class CellState(Terms):
     """What a planner knows of the cell when it plans the `dt` seconds from `time`.
 
@@ -52,6 +69,8 @@ class CellState(Terms):
     listed: Indices  # The places of the contents that have tables of their own.
     probed: Indices  # The places of the contents whose popularity a probe gave.
     probe_is_x: bool  # Whether the probe gave the control law's own x, rather than shares of requests.
+    announced: Indices  # The places of the contents that an operator asked for, whatever the price.
+    unavailable: Indices  # The places of the contents that must not be prefetched now.
 
     def in_unit(self, shares: Floats, unit: float | None) -> Floats:
         """Convert shares of requests to the x of `paper` tables. With no unit, a share is itself x."""

@@ -1,5 +1,9 @@
-"""Amounts that vary with the time of day."""
+"""Amounts that vary with the time of day, such as a price that is 0 at night.
 
+Times are seconds from 1970, so the hours are those of UTC.
+"""
+
+import math
 import re
 from collections.abc import Callable, Mapping
 
@@ -33,6 +37,20 @@ class Daily:
             days, until = divmod(since + dt, DAY)
             total += value * (days * length + min(until, length) - min(since, length))
         return min(max(total / dt, 0.0), MAX_AMOUNT)
+
+    def next_below(self, value: float, time: float) -> float:
+        """The next time after `time` at which the day's lowest amount starts, if that is below `value`."""
+        lowest = min(amount for _, _, amount in self._spans)
+        waits = [(start - time) % DAY for start, _, amount in self._spans if amount == lowest]
+        return time + min(waits) if self.varies and lowest < value else math.inf
+
+
+def format_by_hour(values: ByHour | None) -> float | str | None:
+    """A schedule as `parse_by_hour` reads it. One value stays a number."""
+    if not isinstance(values, Mapping):
+        return values
+    steps = ((*divmod(round(60 * hour), 60), value) for hour, value in sorted(values.items()))
+    return ",".join(f"{hour:02}:{minute:02}={value:.15g}" for hour, minute, value in steps)
 
 
 def parse_by_hour(flag: str, text: str, read: Callable[[str], float] = float) -> ByHour:

@@ -13,10 +13,11 @@ import numpy as np
 from sbs_agent import archive
 from sbs_agent.archive import expect
 from sbs_agent.arrays import Array
-from sbs_agent.control.observations import Decision, Seconds
+from sbs_agent.control.observations import MAX_AMOUNT, Decision, Seconds
 from sbs_agent.control.offload.measured_overlap import BANDS, MeasuredOverlap
 from sbs_agent.control.offload.prefetch_budget import PrefetchBudget
 from sbs_agent.control.offload.window import FIRST_SHARE, Window
+from sbs_agent.control.popularity.announcements import COLUMNS, Announcements
 from sbs_agent.control.popularity.pace import ExchangeAge, Volume
 from sbs_agent.control.popularity.tracker import OWN, Tracker
 from sbs_agent.control.settings import Settings
@@ -63,7 +64,7 @@ class Snapshot:
     def __init__(self, state: "State") -> None:
         tracker = state.tracker
         catalogue = state.tracker.catalogue
-        self._ids = list(catalogue.ids)
+        self._ids = {"ids": list(catalogue.ids)}
         self._arrays: dict[str, Array] = {
             "size": catalogue.size[: len(catalogue)].copy(),
             "counts": catalogue.counts[: len(catalogue)] / tracker.inflation,
@@ -76,6 +77,9 @@ class Snapshot:
             "band_heard": state.measured_overlap.heard.copy(),
             "band_missing": state.measured_overlap.missing.copy(),
         }
+        if state.announcements.ids:
+            self._ids["announced_ids"] = list(state.announcements.ids)
+            self._arrays["announced"] = state.announcements.table.copy()
         self._header = _Header(
             step=state.unit.step,
             room=_Room(state.window.share, 1 - state.window.survival),
@@ -88,8 +92,8 @@ class Snapshot:
 
         `Controller.restore` takes the result, in this and any later release.
         """
-        arrays = {"ids": np.frombuffer(msgspec.json.encode(self._ids), np.uint8), **self._arrays}
-        return archive.pack(FORMAT_VERSION, self._header, arrays, compress=False)
+        names = {name: np.frombuffer(msgspec.json.encode(ids), np.uint8) for name, ids in self._ids.items()}
+        return archive.pack(FORMAT_VERSION, self._header, names | self._arrays, compress=False)
 
 
 _OF_THE_TRACKER = ("volume", "fleet_volume", "freshness")
@@ -106,6 +110,7 @@ class State:
     window: Window = field(default_factory=Window)
     budget: PrefetchBudget = field(default_factory=PrefetchBudget)
     measured_overlap: MeasuredOverlap = field(default_factory=MeasuredOverlap)
+    announcements: Announcements = field(default_factory=Announcements)
     unit: Unit = field(default_factory=Unit)
     rate: float | None = None
     run: ContentId | None = None
@@ -132,16 +137,30 @@ class State:
         return cls(
             tracker,
             measured_overlap=measured_overlap,
+            announcements=_announcements_from(arrays),
             unit=Unit(header.step),
             **{name: getattr(header, name) for name in _OF_THE_STATE},
         )
 
 
-def _tracker_from(arrays: dict[str, Array], forgetting: bool) -> Tracker:
+def _ids_from(arrays: dict[str, Array], name: str) -> list[ContentId]:
     try:
-        ids = msgspec.json.decode(expect(arrays, "ids", (None,), 0, 255).tobytes(), type=list[ContentId])
+        return msgspec.json.decode(expect(arrays, name, (None,), 0, 255).tobytes(), type=list[ContentId])
     except ValueError:
-        raise InputError("its `ids` are not a JSON list of integers and strings") from None
+        raise InputError(f"its `{name}` are not a JSON list of integers and strings") from None
+
+
+def _announcements_from(arrays: dict[str, Array]) -> Announcements:
+    if "announced" not in arrays:
+        return Announcements()
+    ids = _ids_from(arrays, "announced_ids")
+    given = {"announced": np.nan_to_num(arrays["announced"])}  # NaN stands for what was not given.
+    expect(given, "announced", (len(ids), COLUMNS), -MAX_AMOUNT, MAX_AMOUNT)
+    return Announcements(ids, arrays["announced"].astype(float))
+
+
+def _tracker_from(arrays: dict[str, Array], forgetting: bool) -> Tracker:
+    ids = _ids_from(arrays, "ids")
     tracker = Tracker(forgetting)
     if len(expect(arrays, "totals", (None,), 0, 1e40)) > OWN:
         tracker.add_fleet_timescales()

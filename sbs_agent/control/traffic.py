@@ -12,13 +12,15 @@ class Traffic(NamedTuple):
     """The bytes of one or more intervals.
 
     `accounted` is the part of `asked` whose requests said how much they missed. `missed` covers only that
-    part.
+    part. `used` and `dropped` are bytes prefetched earlier, which were now requested or were lost unused.
     """
 
     asked: float = 0.0
     accounted: float = 0.0
     missed: float = 0.0
     prefetched: float = 0.0
+    used: float = 0.0
+    dropped: float = 0.0
 
     def figures(self, cells_in_range: float) -> dict[str, float]:
         """Return the figures to report, leaving out those that cannot be known.
@@ -26,7 +28,12 @@ class Traffic(NamedTuple):
         Every cell in range of a user hears the request and prefetches for it, so the net saving counts this
         cell's prefetches `cells_in_range` times.
         """
-        found = {"asked_bytes": self.asked, "prefetched_bytes": self.prefetched}
+        found = {
+            "asked_bytes": self.asked,
+            "prefetched_bytes": self.prefetched,
+            "prefetch_served_bytes": self.used,
+            "prefetch_dropped_bytes": self.dropped,
+        }
         if self.accounted:
             served = max(self.accounted - self.missed, 0.0) / self.accounted
             found["served_bytes"] = served * self.accounted

@@ -9,7 +9,7 @@ from typing import Any, Self
 import zmq
 
 from sbs_agent.control.controller import Controller
-from sbs_agent.control.observations import Decision, Tick
+from sbs_agent.control.observations import Announcement, Decision, Tick
 from sbs_agent.control.settings import Settings
 from sbs_agent.errors import InputError, require_extra
 from sbs_agent.files import PathLike
@@ -101,6 +101,10 @@ class Agent:
         Raises `InputError` for a `seq` that is older than the last, or if the agent keeps its own clock.
         """
         return self._dispatcher.tick(tick)
+
+    def expect(self, announcement: Announcement) -> None:
+        """Announce demand, as an `expect` message does. Call it on the agent's event loop."""
+        self._dispatcher.expect(announcement)
 
     def status(self) -> dict[str, Any]:
         """The agent's tables, saving, counters and limits, under the keys in docs/protocol.md."""

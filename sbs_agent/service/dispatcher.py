@@ -7,8 +7,10 @@ from collections.abc import Callable, Sequence
 from sbs_agent.control.controller import Controller
 from sbs_agent.control.misfits import gist
 from sbs_agent.control.observations import (
+    MAX_ANNOUNCED,
     MAX_LIST_LENGTH,
     MAX_SHARED,
+    Announcement,
     Counts,
     Decision,
     Query,
@@ -17,7 +19,7 @@ from sbs_agent.control.observations import (
     Share,
     Tick,
 )
-from sbs_agent.control.settings import period_of
+from sbs_agent.control.settings import described
 from sbs_agent.errors import InputError
 from sbs_agent.ids import MAX_ID_LENGTH
 from sbs_agent.service.clock import Clock
@@ -105,7 +107,6 @@ class Dispatcher:
         controller = self._controller
         previous = self._swapper.previous
         used, capacity = controller.disk
-        period = period_of(controller.tables, controller.settings)
         return {
             "tables": controller.tables.digest,
             "objective": controller.tables.header.objective,
@@ -113,13 +114,14 @@ class Dispatcher:
             "last_refused_swap": self._swapper.last_refused,
             "seq": controller.seq,
             "tracked": controller.tracked,
+            "announced": controller.announced,
             "disk_used_bytes": used,
             "disk_capacity_bytes": capacity,
             "tick_age": self.staleness.age,
             "stale": self.clock.stale if self.clock else self.staleness.stale,
             "traffic": controller.traffic,
             "warnings": controller.misfits(controller.tables),
-            "settings": {**codec.fields_of(controller.settings), "period": period},
+            "settings": described(controller.settings, controller.tables),
             "unit": controller.unit,
             "nominal_rate": controller.tables.header.rate,
             "subscribers": self.subscribers,
@@ -130,13 +132,14 @@ class Dispatcher:
                 "nesting": codec.MAX_NESTING,
                 "list_length": MAX_LIST_LENGTH,
                 "shared_contents": MAX_SHARED,
+                "announced": MAX_ANNOUNCED,
                 "id_length": MAX_ID_LENGTH,
                 "tracked": controller.settings.max_tracked,
             },
         }
 
     def _answer(
-        self, envelope: Envelope, message: Requests | Report | Query | Status | Share | Counts
+        self, envelope: Envelope, message: Requests | Report | Query | Status | Share | Counts | Announcement
     ) -> Fields:
         repeated = self._is_repeat(envelope)
         answer: Fields = {}
@@ -152,6 +155,10 @@ class Dispatcher:
             if not repeated:
                 self._controller.observe_fleet(message)
                 self._monitor.counters["fleet_updates"] += 1
+        elif isinstance(message, Announcement):
+            answer = {"accepted": len(message.ids)}
+            if not repeated:
+                self.expect(message)
         elif isinstance(message, Requests):
             answer = {"accepted": message.total}
             if not repeated:
@@ -166,6 +173,10 @@ class Dispatcher:
                 self.clock.note_report()
         self._note_number(envelope)
         return answer
+
+    def expect(self, announcement: Announcement) -> None:
+        self._controller.expect(announcement)
+        self.revision += 1
 
     def tick(self, tick: Tick, repeated: bool = False) -> Decision:
         if self.clock:

@@ -1,4 +1,4 @@
 """What all commands share in facing people: flags, messages on the terminal, and HTML pages.
 
-It may import only the helpers at the top of `sbs_agent`.
+It may import `control`, and the helpers at the top of `sbs_agent`.
 """

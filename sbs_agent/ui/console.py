@@ -10,12 +10,14 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
+from functools import partial
 from itertools import takewhile
 from typing import Annotated, Any
 
 import typer
 
 from sbs_agent import units
+from sbs_agent.control.schedule import ByHour, parse_by_hour
 from sbs_agent.errors import InputError, NoAnswerError
 from sbs_agent.ui.log_flags import respelt
 
@@ -24,6 +26,21 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")
 TimeColumn = Annotated[str | None, typer.Option(help="The name or number of the time column.")]
 ContentColumn = Annotated[str | None, typer.Option(help="The name or number of the content column.")]
 ClientColumn = Annotated[str | None, typer.Option(help="The name or number of the client column.")]
+BY_HOUR = "One value, or one for each time of day in UTC, as in 01:00=0,06:30=1."
+PriceFlag = Annotated[
+    str,
+    typer.Option(
+        metavar="PRICE",
+        help=f"What a prefetched byte costs, in missed bytes. At 0 the disk is filled. {BY_HOUR}",
+    ),
+]
+BackhaulFlag = Annotated[
+    str | None,
+    typer.Option(
+        metavar="RATE",
+        help=f"The most that prefetching may take, such as 10Mbit. {BY_HOUR}  [default: no limit]",
+    ),
+]
 SizeColumn = Annotated[str | None, typer.Option(help="The name or number of the size column.")]
 
 _REDRAW_SECONDS = 0.1
@@ -48,6 +65,16 @@ def seconds_option(purpose: str) -> Any:
             raise typer.BadParameter(str(error)) from None
 
     return typer.Option(parser=parse, metavar="TIME", help=purpose)
+
+
+def parse_price(text: str) -> ByHour:
+    return parse_by_hour("--prefetch-price", text)
+
+
+def parse_backhaul(text: str | None) -> ByHour | None:
+    return (
+        None if text is None else parse_by_hour("--backhaul", text, partial(units.parse_rate, "--backhaul"))
+    )
 
 
 def command_group(purpose: str) -> typer.Typer:

@@ -72,7 +72,7 @@ def parse(fields: Fields) -> tuple[Envelope, Message]:
 
 
 def fields_of(value: msgspec.Struct) -> Fields:
-    return msgspec.structs.asdict(value)
+    return dict(zip(value.__struct_encode_fields__, msgspec.structs.astuple(value), strict=True))
 
 
 def encode_message(message: Message, **envelope: Any) -> bytes:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from sbs_agent.control.observations import Counts, Query, Report, Requests, Share, Tick
+from sbs_agent.control.observations import Announcement, Counts, Query, Report, Requests, Share, Tick
 
 VERSION = 1
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5570"
@@ -53,7 +53,7 @@ class Status(Struct, frozen=True):
     pass
 
 
-Message = Requests | Tick | Report | Query | Swap | Check | Rollback | Status | Share | Counts
+Message = Requests | Tick | Report | Query | Swap | Check | Rollback | Status | Share | Counts | Announcement
 TYPES: dict[str, type[Message]] = {
     "requests": Requests,
     "tick": Tick,
@@ -65,4 +65,5 @@ TYPES: dict[str, type[Message]] = {
     "status": Status,
     "share": Share,
     "fleet": Counts,
+    "expect": Announcement,
 }

@@ -21,8 +21,7 @@ from precompute.flags import (
     parse_capacity,
 )
 from precompute.parallel import ordered_map
-from sbs_agent import InputError, Tables, units
-from sbs_agent.control.schedule import parse_by_hour
+from sbs_agent import InputError, Tables
 from sbs_agent.feeds import Columns
 from sbs_agent.feeds.logs import Logs
 from sbs_agent.ui import console
@@ -39,8 +38,6 @@ from sbs_emulator.scenario import Delivery, Scenario
 from sbs_emulator.scoring import Score
 from sbs_emulator.workload.demand import parse_demand
 from sbs_emulator.workload.survey import Source
-
-_BY_HOUR = "One, or one for each time of day (UTC): 01:00=0,06:30=1."
 
 ProbeFlag = Annotated[
     float | None,
@@ -86,10 +83,8 @@ def replay(
     share_every: Annotated[
         int | None, Option(min=1, metavar="INTERVALS", help="Exchange the cells' counts so often.")
     ] = None,
-    backhaul: Annotated[
-        str | None, Option(help=f"The rate at which a cell may prefetch, as in 10Mbit. {_BY_HOUR}")
-    ] = None,
-    prefetch_price: Annotated[str, Option(help=f"Of a prefetched byte, in missed ones. {_BY_HOUR}")] = "1",
+    backhaul: console.BackhaulFlag = None,
+    prefetch_price: console.PriceFlag = "1",
     intervals: Annotated[int, Option(min=1, max=10**6, help="Decisions over the trace.")] = 1000,
     demand: Annotated[str | None, Option(help="Settings of the demand model: sharing=0.5,seed=1.")] = None,
     seeds: Annotated[
@@ -132,10 +127,8 @@ def replay(
         "intervals": intervals,
         "share_every": share_every,
         "probe": probe,
-        "backhaul": None
-        if backhaul is None
-        else parse_by_hour("--backhaul", backhaul, partial(units.parse_rate, "--backhaul")),
-        "prefetch_price": parse_by_hour("--prefetch-price", prefetch_price),
+        "backhaul": console.parse_backhaul(backhaul),
+        "prefetch_price": console.parse_price(prefetch_price),
     }
     sources: list[tuple[str, Source]] = []
     if trace:

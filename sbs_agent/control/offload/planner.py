@@ -25,6 +25,10 @@ MEAN_AHEAD, X_AHEAD = 4.0, 1.0
 # A prefetched byte is expected to get STAY * (n - CAUTION * sqrt(n)) hits, where n is the requests behind its
 # forecast. Both were chosen on the real traces. With them, one request is never enough at price 1.
 STAY, CAUTION = 3.0, 0.4
+# The fleet's counts can vouch for less than one of this cell's own requests, which caution would round to
+# nothing. This share of the evidence always counts. It is too little to matter at a price of 1.
+LEAST_CREDIT = 0.25
+LEAST_PRICE = 0.25  # Free prefetches still leave this much of the hold band, or noise would cause churn.
 CORRECT_EVERY = 16  # In ticks. The overlap correction moves slowly, and costs as much as several ticks.
 # An undivided content is held whole if the tables would hold this much of it. It is the first band of
 # storage, which the neighbours almost never make useless.
@@ -54,6 +58,7 @@ class OffloadPlanner:
         self._cells_in_range = tables.cells_in_range
         self._keep = self._fill = self._uncorrected_fill = self._band.keep
         self._ticks = 0
+        self._bar = unit.step  # The step that the last prefetches had to clear when the backhaul was short.
 
     @property
     def unit(self) -> float:
@@ -71,11 +76,15 @@ class OffloadPlanner:
         self._budget.earn(cell, feedback)
         if feedback.reported and feedback.missed is not None:
             self._measured_overlap.learn(feedback, feedback.missed)
-        self._correct_band(cell.rate)
+        # The price weighs the barrier on the backhaul, which enters the law as its ratio to the radio rate.
+        self._correct_band(cell.rate / min(max(cell.price, LEAST_PRICE), 1.0))
         if self._window:
-            space *= 1 - self._window.share
+            # Announced contents take the window's room before they take that of other contents.
+            space = min(space * (1 - self._window.share) + float(cell.size[cell.announced].sum()), space)
             most_hits = self._window.misses_until_kept(cell, feedback)
         discard, prefetch = self._fill_disk(cell, space, most_hits)
+        asked_for = np.zeros(len(prefetch))
+        asked_for[cell.announced], prefetch[cell.announced] = prefetch[cell.announced], 0.0
         planned = prefetch
         affordable = self._budget.affordable(cell.price)
         if affordable < math.inf and (cost := float(planned @ cell.size)) > affordable:
@@ -83,11 +92,12 @@ class OffloadPlanner:
             # win.
             part = affordable / cost
             discard = part * discard + (1 - part) * self._fill_disk(cell, space, most_hits=0.0)[0]
-            discard, prefetch = enforce(cell, discard, part * planned, cell.forecast.x)
-        self._budget.spend(cell, feedback, prefetch, planned)
+            discard, prefetch = enforce(cell, discard, part * planned + asked_for, cell.forecast.x)
+            asked_for[cell.announced], prefetch[cell.announced] = prefetch[cell.announced], 0.0
+        self._budget.spend(cell, feedback, prefetch, planned)  # An operator's wish is not on the budget.
         if feedback.reported and self._window:
             self._window.learn(cell, feedback, discard, prefetch, self.unit)
-        return discard, prefetch
+        return discard, prefetch + asked_for
 
     def _correct_band(self, rate: float) -> None:
         """Keep both edges of the hold band up to date with the radio rate and the measured overlap."""
@@ -133,13 +143,19 @@ class OffloadPlanner:
             by_law = self._keep.take(index - step * band.width, mode="clip")
             return np.asarray(np.minimum(held, holdable(by_law)))
 
-        if np.max(most_hits) <= price:  # No prefetch can pay, as in most cells that keep their misses.
+        # In most cells that keep their misses, no prefetch can pay.
+        if np.max(most_hits) <= price and not len(cell.announced):
             self._unit.step, target = fit_step(kept, self._unit.step, space, size)
             return enforce(cell, held - target, np.zeros(len(x)), x)
-        hits = np.minimum(STAY * (forecast.evidence - CAUTION * np.sqrt(forecast.evidence)), most_hits)
+        evidence = np.maximum(
+            forecast.evidence - CAUTION * np.sqrt(forecast.evidence), LEAST_CREDIT * forecast.evidence
+        )
+        hits = np.minimum(STAY * evidence, most_hits)
         # The toll is the price spread over the byte's expected hits. If those cannot repay the price, no
         # popularity is enough.
         toll = np.divide(price * mean, hits, out=np.full(len(x), UNAFFORDABLE), where=hits > price)
+        toll[cell.announced] = 0.0
+        toll[cell.unavailable] = UNAFFORDABLE
 
         def fetched(step: int) -> Floats:
             by_law = self._fill.take(index - step * band.width, mode="clip")
@@ -150,7 +166,7 @@ class OffloadPlanner:
         if np.maximum(target - held, 0) @ size > cell.budget:
             # The backhaul is short. Raise the bar for prefetches alone, so that the best go first, and then
             # discard only enough to make room for those.
-            _, prefetch = fit_step(fetched, step, cell.budget, size)
+            self._bar, prefetch = fit_step(fetched, max(step, self._bar), cell.budget, size)
             step, target = fit_step(lambda step: kept(step) + prefetch, step, space, size)
         self._unit.step = step
         change = target - held

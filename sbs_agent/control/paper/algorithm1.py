@@ -57,7 +57,8 @@ class PaperPlanner:
         if header.unit:
             share = self._listed_shares.blend(share, cell, feedback)
             in_demand = cell.forecast.evidence >= LEAST_EVIDENCE
-            in_demand[cell.listed] = True
+            in_demand[cell.listed] = in_demand[cell.announced] = True
+        in_demand[cell.unavailable] = False
         if header.unit == "auto":
             self._find_unit(cell, share, in_demand)
         x = cell.in_unit(share, self.unit)

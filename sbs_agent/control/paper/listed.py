@@ -40,7 +40,8 @@ class ListedShares:
         if (cell.size != 1).any():  # A content of unknown size could overfill a disk that counts bytes.
             pull[cell.size[places] == 1] = 0.0
         blended[places] += pull
-        blended[cell.probed] = share[cell.probed]
+        for told in (cell.probed, cell.announced):
+            blended[told] = share[told]
         return blended
 
     def _learn(self, tracked: Floats, counts: Floats, requests: float) -> None:

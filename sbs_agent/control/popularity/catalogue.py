@@ -14,7 +14,7 @@ from sbs_agent.arrays import Array, Flags, Floats, Indices
 from sbs_agent.ids import ContentId
 
 _DEFAULTS = {"size": 1.0, "counts": 0.0, "unshared": 0.0, "places": -1}
-_WORKING_COLUMNS = 7  # The number of columns of `Catalogue` that are indexed by place.
+_WORKING_COLUMNS = 9  # The number of columns of `Catalogue` that are indexed by place.
 _NO_SLOTS = np.empty(0, np.intp)
 
 
@@ -34,6 +34,8 @@ class Catalogue:
     window: Floats  # The fraction discarded, which an overwriting cell keeps until it needs the space.
     ghosts: Floats  # The fraction that was recently overwritten.
     wished: Floats  # The fraction that would have been prefetched, had the prefetch budget allowed it.
+    ordered: Floats  # The fraction that decisions since the last report said to prefetch.
+    unused: Floats  # The fraction that was prefetched and is held, and has not been requested since.
 
     def __init__(self, timescales: int) -> None:
         self.ids: list[ContentId] = []
@@ -113,9 +115,9 @@ class Catalogue:
     def _set_active(self, active: Indices, working: Floats) -> None:
         self.active = active
         self._working = working
-        self.held, self.expected, self.heard, self.missed, self.window, self.ghosts, self.wished = working[
-            :, : len(active)
-        ]
+        columns = working[:, : len(active)]
+        self.held, self.expected, self.heard, self.missed, self.window = columns[:5]
+        self.ghosts, self.wished, self.ordered, self.unused = columns[5:]
 
     def _grow(self, length: int) -> None:
         for name, default in _DEFAULTS.items():

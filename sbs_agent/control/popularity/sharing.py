@@ -30,7 +30,7 @@ def take_unshared(tracker: Tracker, limit: int) -> Counts:
 
 
 def count_in(tracker: Tracker, counts: Counts, cells_in_range: float) -> bool:
-    """Give the tracker the fleet's counts, and say whether there were any.
+    """Give the tracker the fleet's counts, and say whether they change the forecast.
 
     Every cell in range of a user has counted that user's request, so the counts are divided by
     `cells_in_range`.
@@ -48,4 +48,8 @@ def count_in(tracker: Tracker, counts: Counts, cells_in_range: float) -> bool:
             catalogue.size[slots[new]] = sizes[new]
         catalogue.activate(slots)
         tracker.hear_fleet(slots, amounts, total)
+    elif tracker.has_fleet:  # The fleet is idle, so its last counts still hold.
+        was_fresh = tracker.freshness.is_fresh
+        tracker.freshness.renew()
+        return not was_fresh
     return bool(total)

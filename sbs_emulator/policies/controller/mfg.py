@@ -115,9 +115,6 @@ class StripedMeanField(Controlled, StripedPolicy):
         self._scale = 1 if rules.real_sizes else CHUNK_BYTES  # A content of unit size is one full chunk.
         self._disks = [Disk(rules.capacity * self._scale, offset) for offset in plan_offsets(rules.layout)]
         self._cuts: dict[ContentId, Cut] = {}  # How each chunk is cut into stripes.
-        # A cell can prefetch only chunks that were requested in its range. A real cell has the same limit:
-        # its tracker may know a content from the fleet, but not the content's URL.
-        self._fetchable: list[dict[ContentId, Cut]] = [{} for _ in self._disks]
         self._chunks: dict[ContentId, list[ContentId]] = {}
 
     def _chunks_of(self, content: ContentId) -> list[ContentId]:
@@ -148,9 +145,8 @@ class StripedMeanField(Controlled, StripedPolicy):
                 once |= stripes
             missing = cut.full & ~once
             missed = cut.share_in(missing)
-            for cell, disk, own in zip(cells, disks, held, strict=True):
+            for disk, own in zip(disks, held, strict=True):
                 disk.hear(chunk, cut, 1.0, missed, once & ~own | twice)
-                self._fetchable[cell][chunk] = cut
             if missing and self._rules.keeps_misses:
                 parts = assign(cut, missing, [disk.offset for disk in disks], held)
                 for disk, part in zip(disks, parts, strict=True):
@@ -164,8 +160,9 @@ class StripedMeanField(Controlled, StripedPolicy):
             for cell, disk in enumerate(self._disks)
         ]
         decisions = self._decide(ticks, interval)
-        for disk, fetchable, decision in zip(self._disks, self._fetchable, decisions, strict=True):
-            for chunk, stripes in disk.obey(decision, fetchable.get) if decision else ():
+        # Any chunk that some user has requested can be fetched, as in a fleet whose hub shares URLs.
+        for disk, decision in zip(self._disks, decisions, strict=True):
+            for chunk, stripes in disk.obey(decision, self._cuts.get) if decision else ():
                 disk.keep(chunk, self._cuts[chunk], stripes, prefetched=True)
                 fetched += self._cuts[chunk].bytes_in(stripes)
         return fetched / self._scale

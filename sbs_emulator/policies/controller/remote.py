@@ -42,6 +42,7 @@ class RemoteDeciders:
         self.down -= back
         due = {}
         for name, tick in zip(self._held, ticks, strict=True):
+            tick = replace(tick, prefetch_price=None)  # Each agent goes by its own --prefetch-price.
             self._mirror(self._held[name], tick.storage)
             for sized in (tick.storage, tick.requests):
                 if sized and sized.sizes:

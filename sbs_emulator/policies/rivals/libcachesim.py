@@ -116,5 +116,6 @@ def _caches(
     }
     make = getattr(library, name)
     return [
-        LibraryCache(make(blocks, hashpower=HASH_POWER, **options), requests) for _ in range(scenario.layout.cells)
+        LibraryCache(make(blocks, hashpower=HASH_POWER, **options), requests)
+        for _ in range(scenario.layout.cells)
     ]
