@@ -4,6 +4,7 @@ The controller decides in fractions of contents. A `Disk` turns those fractions 
 stripes back into fractions for the next report. The store keeps its files in line with the `Disk`.
 """
 
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -261,12 +262,15 @@ class Disk:
         # The level ranks by popularity, because a more popular content is never held less.
         wishes.sort(key=lambda wish: -wish[0])
         chosen = []
+        owed = 0.0  # Bytes lost in rounding so far. Many wishes for under half a stripe must still add up.
         for level, content, cut, amount in wishes:
             if cut.count == 1:
                 # A single stripe cannot be split, so it goes to the cells whose arc of the circle covers it.
                 stripes = int(distance(cut.turn, self.offset) <= level / 2) & ~self.stripes(content)
             else:
-                stripes = cut.nearest_stripes(self.offset, ~self.stripes(content), int(amount + 1 / 2))
+                count = min(int(amount + owed / cut.stripe + 1 / 2), math.ceil(amount - _ROUNDING))
+                owed += (amount - count) * cut.stripe
+                stripes = cut.nearest_stripes(self.offset, ~self.stripes(content), count)
             if stripes := self._fitting(cut, stripes, budget):
                 chosen.append((content, stripes))
                 budget -= cut.bytes_in(stripes)
