@@ -94,6 +94,30 @@ def probes(study: Study) -> Iterator[str]:
     yield _table(f"Probes on {_name(study.layouts[0])}, prefetch only: net offload, percent", heading, rows)
 
 
+def filling(study: Study) -> Iterator[str]:
+    rows: list[list[Cell]] = []
+    for trace in [*study.traces, "tastes"]:
+        layout = (study.large or study.layouts)[0]
+        case = Run(trace, layout, intervals=200, delivery="striped", share_every=1, share=0.1, limited=True)
+        runs = {"1": case, "0": replace(case, price=0.0)}
+        times = (
+            [] if trace in DEMANDS else [each.time for each in requests_of(trace) if each.time is not None]
+        )
+        if (start := quiet_hours(times)) is not None:
+            runs[f"0 from {start:02}:00 UTC"] = replace(case, night=start, night_price=0.0)
+        for price, run in runs.items():
+            rivals = [replace(run, policy=f"fleetfill:{k}") for k in (2, 3, 4, 5) if price != "1"]
+            results = study.store.results([run, *rivals])
+            ours = results.get(run)
+            best = max(
+                ((results[each].offload, each.policy) for each in rivals if each in results), default=None
+            )
+            figures = (ours.offload, ours.prefetch, ours.peak) if ours else (None,) * 3
+            rows.append([_name(trace), price, *figures, *_best([best] if best else [])])
+    heading = ["Trace", "Price", "Served", "Prefetched", "Peak", "Best rival", "Which"]
+    yield _table(f"Filling, with the price at 0 all day or for {NIGHT_HOURS} hours: percent", heading, rows)
+
+
 def striped(study: Study) -> Iterator[str]:
     rows: list[list[Cell]] = []
     for layout in study.layouts:
@@ -244,7 +268,19 @@ def ablations(study: Study) -> Iterator[str]:
 
 PARTS = {
     part.__name__: part
-    for part in (paper, probes, striped, sharing, demands, main, families, variations, night, ablations)
+    for part in (
+        paper,
+        probes,
+        filling,
+        striped,
+        sharing,
+        demands,
+        main,
+        families,
+        variations,
+        night,
+        ablations,
+    )
 }
 
 

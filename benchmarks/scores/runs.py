@@ -6,6 +6,7 @@ from pathlib import Path
 import msgspec
 
 from benchmarks.scores import ablations, paper
+from precompute.capacity import CAPACITY_SHARE
 from sbs_agent.control.schedule import Daily
 from sbs_agent.feeds import Request, Trace
 from sbs_emulator import Demand, Scenario, Score, load_layout, replay
@@ -40,6 +41,8 @@ class Run(msgspec.Struct, frozen=True):
     share_every: int | None = None
     paper: str | None = None  # One of `paper.VARIANTS`.
     probe: float | None = None
+    share: float = CAPACITY_SHARE
+    limited: bool = False  # Whether a cell may prefetch only as fast as its share of the mean demand.
 
     def prices(self, at_night: float) -> float | dict[float, float]:
         if self.night is None:
@@ -54,6 +57,8 @@ class Result(msgspec.Struct, frozen=True):
     day_backhaul: float
     day_peak: float
     peak: float
+    offload: float = 0.0
+    prefetch: float = 0.0
 
 
 @lru_cache(maxsize=4)
@@ -65,6 +70,7 @@ def measure(run: Run) -> Result:
     layout = load_layout(Path(run.layout))
     stream = DEMANDS[run.trace].on(layout) if run.trace in DEMANDS else None
     requests = list(stream) if stream else requests_of(run.trace)
+    seconds = (requests[-1].time or 0.0) - (requests[0].time or 0.0) or len(requests)
     scenario = Scenario(
         stream if stream and run.probe is not None else requests,
         layout,
@@ -77,6 +83,8 @@ def measure(run: Run) -> Result:
         overwrites=run.overwrites,
         share_every=run.share_every,
         probe=run.probe,
+        share=run.share,
+        backhaul=len(requests) / seconds / layout.cells if run.limited else None,
     )
     if run.paper:
         score = paper.VARIANTS[run.paper].score(scenario, requests)
@@ -86,7 +94,7 @@ def measure(run: Run) -> Result:
         score = replay(scenario, policy_named(run.policy)(scenario))
     day_backhaul, day_peak = _by_day(run, scenario, score)
     peak = score.peak_backhaul / score.peak_demand
-    return Result(score.net_offload, day_backhaul, day_peak, peak)
+    return Result(score.net_offload, day_backhaul, day_peak, peak, score.offload, score.prefetch)
 
 
 def _by_day(run: Run, scenario: Scenario, score: Score) -> tuple[float, float]:
@@ -97,5 +105,6 @@ def _by_day(run: Run, scenario: Scenario, score: Score) -> tuple[float, float]:
         if seen >= scenario.warm_up and mean_price >= run.price * (1 - 1e-6):
             day.append(tally)
         seen += tally.requests
+    day = day or score.timeline  # Long intervals may all have a part in the night.
     backhaul, requested = [tally.backhaul for tally in day], [tally.requested for tally in day]
     return sum(backhaul) / sum(requested), max(backhaul) / max(requested)
