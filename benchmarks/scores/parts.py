@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from benchmarks.scores.ablations import ABLATIONS
 from benchmarks.scores.paper import FITTED, VARIANTS
-from benchmarks.scores.runs import NIGHT_HOURS, Run, requests_of
+from benchmarks.scores.runs import DEMANDS, NIGHT_HOURS, Run, requests_of
 from benchmarks.scores.store import Store
 from sbs_agent.control.schedule import DAY, HOUR
 from sbs_emulator import load_layout
