@@ -1,4 +1,4 @@
-"""The `demo` command, which runs the two acts and writes their report."""
+"""The `demo` command, which runs the three acts and writes their report."""
 
 import signal
 from functools import partial
@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from sbs_agent.ui import console
+from sbs_emulator.demo.fill import run_fill
 from sbs_emulator.demo.loop import run_loop
 from sbs_emulator.demo.picture import loop_figure
 from sbs_emulator.reports.report import Section, announce, make_folder, write_report
@@ -25,6 +26,11 @@ def demo(
     print(loop.story(), end="\n\n")
     console.print_table(loop.comparison())
     print(flush=True)
+    with console.progress_bar("Filling at night", pulsing=True):
+        fill = run_fill()
+    print(fill.story(), end="\n\n")
+    console.print_table(fill.comparison())
+    print(flush=True)
     from sbs_emulator.demo.over_http import run_over_http  # No other command needs aiohttp.
 
     with console.progress_bar("Playing over HTTP") as progress:
@@ -34,6 +40,7 @@ def demo(
     steps = loop.story().replace("\n   ", " ").replace("\n", "\n\n")
     sections = [
         Section("Tables, agents and a swap", steps, loop.comparison(), partial(loop_figure, loop)),
+        Section("Filling idle backhaul", fill.story(), fill.comparison()),
         Section("Over HTTP", real.story(), real.comparison()),
     ]
     data = {**loop.results.summary(), "timelines": loop.results.timelines()}

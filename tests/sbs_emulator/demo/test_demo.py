@@ -28,11 +28,13 @@ def test_the_demo_beats_lru_in_the_emulator_and_over_http(tmp_path):
     output, errors = process.communicate(timeout=10 * PATIENCE)
     assert process.returncode == 0, errors
     shares = [float(share) for share in re.findall(r"([\d.]+)%", output)]
-    swapped, unswapped, lru, (_, lru_over_http, cells) = (shares[n : n + 3] for n in range(0, 12, 3))
+    swapped, unswapped, lru, unfilled, filled, over_http = (shares[n : n + 3] for n in range(0, 18, 3))
     assert swapped[:2] == unswapped[:2]
     assert swapped[0] > lru[0] + 20
     assert swapped[2] > max(unswapped[2], lru[2]) + 10
-    assert cells > lru_over_http + 10
+    assert filled[1] < unfilled[1] - 10
+    assert filled[2] > unfilled[2]
+    assert over_http[2] > over_http[1] + 10
     assert "every byte was right" in output
     assert (tmp_path / "out/demo/report.html").read_text().count("<img") == 1
     assert json.loads((tmp_path / "out/demo/report.json").read_text())["cells"] == 8
