@@ -14,6 +14,7 @@ from sbs_emulator.policies.base import Policy
 from sbs_emulator.policies.controller.mfg import controlled
 from sbs_emulator.policies.rivals import libcachesim
 from sbs_emulator.policies.rivals.cooperation import Coded, FixedStripes, Lazy, Nearest, Rendezvous
+from sbs_emulator.policies.rivals.fleetfill import fleet_fill
 from sbs_emulator.policies.rivals.gradient import GradientAscent
 from sbs_emulator.policies.rivals.hindsight import Hindsight
 from sbs_emulator.policies.rivals.lru import Caches, lru
@@ -70,6 +71,7 @@ _POLICIES: dict[str, tuple[Callable[..., Policy], Setting | None]] = {
     "gradient": (GradientAscent, Setting("step", 0.01, 1)),
     "popular": (MostPopular, Setting("period", 20, 10**6)),
     "fleetpopular": (FleetPopular, Setting("k", 3, 256)),
+    "fleetfill": (fleet_fill, Setting("k", 3, MAX_STRIPES)),
     "hindsight": (Hindsight, None),
 }
 NAMES = list(_POLICIES)
