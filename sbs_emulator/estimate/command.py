@@ -19,6 +19,8 @@ from sbs_agent.ui.log_flags import CellColumn, CellPerFileFlag, IgnoreParameterF
 from sbs_agent.units import format_duration, format_size
 from sbs_emulator.commands.reading import WatchedLogs, say_what_was_read
 from sbs_emulator.commands.replay import name_of, surveyed, with_disk
+from sbs_emulator.estimate.filling import Filling, Load
+from sbs_emulator.estimate.idle import Idle
 from sbs_emulator.estimate.study import DISK_FACTORS, OURS, Findings, run_study
 from sbs_emulator.estimate.verdict import Verdict, label
 from sbs_emulator.reports.report import announce, make_folder, write_files
@@ -26,6 +28,7 @@ from sbs_emulator.reports.results import Results
 from sbs_emulator.scenario import Delivery, Scenario
 
 MOST_CELL_ROWS = 200
+_SITES = "sites.csv"  # It stands in for the layout of cells that only the log names.
 
 
 def estimate(
@@ -40,6 +43,14 @@ def estimate(
     whole_log: Annotated[
         bool, Option("--whole-log", help="Score sbs-cell on every content of a long log, not on a sample.")
     ] = False,
+    idle_hours: Annotated[
+        str | None,
+        Option(metavar="FROM-TO", help="Also score filling the disks in these hours (UTC), as 01:00-07:00."),
+    ] = None,
+    idle_backhaul: Annotated[
+        str | None,
+        Option(metavar="RATE", help="The most that each cell fills at, as 10Mbit.  [default: no limit]"),
+    ] = None,
     time_column: TimeColumn = None,
     content_column: ContentColumn = None,
     client_column: ClientColumn = None,
@@ -55,6 +66,7 @@ def estimate(
 ) -> None:
     """Say what sbs-cell would save on your logs, beside what else you could deploy."""
     (amount, share), cells = parse_capacity(capacity), chosen_layout(layout, radius)
+    idle = Idle.from_flags(idle_hours, idle_backhaul)
     if output:
         make_folder(output)
     columns = Columns(time_column, content_column, client_column, size_column, cell_column)
@@ -77,13 +89,22 @@ def estimate(
         mean_size = sum(scenario.sizes.values()) / len(scenario.survey.sizes)
         scenario = with_disk(scenario, max(scenario.capacity, round(LEAST_CAPACITY * mean_size)))
     read, warnings = say_what_was_read(logs, scenario)
-    study = run_study(scenario, jobs, scheduler, whole_log=whole_log)
+    if idle:
+        scenario = idle.fitted(scenario)
+    study = run_study(scenario, jobs, scheduler, whole_log=whole_log, idle=idle)
+    filling = None
+    if idle and study.filled:
+        loads = (Load.of(score, scenario) for score in (study.outcomes[OURS].score, study.filled))
+        filling = Filling(idle, scenario, *loads)
     verdict = Verdict.of(study)
     name = name_of(log)
-    for warning in verdict.warnings(study):
+    for warning in [*verdict.warnings(study), *(filling.warnings() if filling else ())]:
         console.warn(warning)
         warnings.append(warning)
-    page = _page(study, verdict, read, _commands(scenario, layout, radius))
+    page = _page(study, verdict, read, _commands(scenario, layout, radius, idle))
+    if filling:
+        page["assumptions"] += filling.assumptions()
+        page |= {"filling": filling.sentences(), "filling_rows": filling.rows()}
     scores = {policy: outcome.score for policy, outcome in study.outcomes.items()}
     data = {
         **Results(name, scenario, scores).summary(),
@@ -91,6 +112,7 @@ def estimate(
         "curve": {"capacity": [factor * scenario.capacity for factor in DISK_FACTORS], **study.curve},
         "assumptions": page["assumptions"],
         "warnings": warnings,
+        **({"filling": filling.summary()} if filling else {}),
     }
     if as_json:
         console.print_json(data)
@@ -99,6 +121,9 @@ def estimate(
         console.print_table(page["comparison"])
         print()
         console.print_table(page["curve_rows"])
+        if filling:
+            print("", *filling.sentences(), "", sep="\n")
+            console.print_table(filling.rows())
     page |= {
         "title": f"What caching would save on {name}",
         "warnings": [text[0].upper() + text[1:] + "." for text in warnings],
@@ -170,17 +195,23 @@ def _assumptions(study: Findings) -> list[str]:
     return lines
 
 
-def _commands(scenario: Scenario, layout: Path | None, radius: float | None) -> list[str]:
+def _commands(scenario: Scenario, layout: Path | None, radius: float | None, idle: Idle | None) -> list[str]:
     disk = format_size(scenario.capacity).replace(" ", "") if scenario.real_sizes else "20GB"
     serve = f"sbs-cell serve --origin https://media.example.org --store store --capacity {disk}"
-    if not layout or scenario.layout.mean_in_range == 1:
+    if idle:
+        serve += f" {idle.flags()}"
+    gathers = bool(layout) and scenario.layout.mean_in_range > 1
+    shares = idle is not None and scenario.layout.cells > 1
+    if not gathers and not shares:
         return [f"{serve} --listen 127.0.0.1:8080"]
     reach = "" if radius is None else f" --radius {radius:g}"
+    plan = f"sbs-precompute plan {shlex.quote(f'--layout={layout or _SITES}')}{reach} --output plan"
     return [
-        f"sbs-precompute plan {shlex.quote(f'--layout={layout}')}{reach} --output plan",
+        plan if layout else f"{plan}    # with a list of your sites",
         f"{serve} --fleet plan/fleet.toml {shlex.quote(f'--name={scenario.seating.names[0]}')}    # on each "
         "cell",
-        "sbs-cell gateway --fleet plan/fleet.toml --trust-header --listen 127.0.0.1:8080",
+        *["sbs-cell gateway --fleet plan/fleet.toml --trust-header --listen 127.0.0.1:8080"] * gathers,
+        *["sbs-agent hub --fleet plan/fleet.toml"] * shares,
     ]
 
 

@@ -11,6 +11,7 @@ from sbs_agent import InputError
 from sbs_agent.ui import console
 from sbs_agent.ui.console import Progress
 from sbs_emulator.commands.replay import Run, with_disk
+from sbs_emulator.estimate.idle import Filled, Idle
 from sbs_emulator.estimate.samples import Excerpt, Sample
 from sbs_emulator.policies import policy_named
 from sbs_emulator.policies.base import Policy
@@ -49,7 +50,7 @@ class Findings:
     """`curve` has the saving at each of DISK_FACTORS, or None.
 
     `excerpted` says that it and the choice of rival come from a part of the log. `sampled` is the share of
-    the contents on which our lead was scored.
+    the contents on which our lead was scored. `filled` is our score with filling, if there are idle hours.
     """
 
     scenario: Scenario
@@ -60,9 +61,12 @@ class Findings:
     curve: dict[str, list[float | None]]
     excerpted: bool
     sampled: float
+    filled: Score | None
 
 
-def run_study(scenario: Scenario, jobs: int, scheduler: str | None, *, whole_log: bool) -> Findings:
+def run_study(
+    scenario: Scenario, jobs: int, scheduler: str | None, *, whole_log: bool, idle: Idle | None = None
+) -> Findings:
     def run_all(label: str, runs: Sequence[tuple[Scenario, str]]) -> list[Trial | str]:
         full = [(case, name, tables) for case, name in runs]
         with console.progress_bar(label) as progress:
@@ -81,11 +85,15 @@ def run_study(scenario: Scenario, jobs: int, scheduler: str | None, *, whole_log
     ours_on = scenario if whole_log or sample.rate > LARGEST_SAMPLE else sample
     disks = {factor: with_disk(excerpt, factor * excerpt.capacity) for factor in DISK_FACTORS if factor != 1}
     wanted = [(ours_on, OURS), (scenario, rival), (scenario, PLAIN), (ours_on, rival)]
-    runs = list(dict.fromkeys([*wanted, *product(disks.values(), [OURS, rival, PLAIN])]))
+    rate = sample.rate if ours_on is sample else 1.0
+    fills = [(Filled(ours_on, idle, rate), OURS)] if idle else []
+    runs = list(dict.fromkeys([*fills, *wanted, *product(disks.values(), [OURS, rival, PLAIN])]))
     found = dict(zip(runs, run_all("Scoring", runs), strict=True))
     ours, theirs, plain, theirs_alike = (_or_refuse(found[run]) for run in wanted)
+    filled = _or_refuse(found[fills[0]]) if fills else None
     if ours_on is sample:
         ours = _lead_carried_over(ours, theirs_alike, theirs, sample)
+        filled = filled and _lead_carried_over(filled, theirs_alike, theirs, sample)
     outcomes = {OURS: ours, rival: theirs, PLAIN: plain}
 
     def saving(name: str, factor: float) -> float | None:
@@ -107,7 +115,8 @@ def run_study(scenario: Scenario, jobs: int, scheduler: str | None, *, whole_log
         not_run={name: why for name, why in heats.items() if isinstance(why, str)},
         curve={name: [saving(name, factor) for factor in DISK_FACTORS] for name in outcomes},
         excerpted=scenario.requests > EXCERPT_REQUESTS,
-        sampled=sample.rate if ours_on is sample else 1.0,
+        sampled=rate,
+        filled=filled.score if filled else None,
     )
 
 
