@@ -104,7 +104,11 @@ def filling(study: Study) -> Iterator[str]:
             [] if trace in DEMANDS else [each.time for each in requests_of(trace) if each.time is not None]
         )
         if (start := quiet_hours(times)) is not None:
-            runs[f"0 from {start:02}:00 UTC"] = replace(case, night=start, night_price=0.0)
+            # An interval gets the mean price, so at least two must fit in a night.
+            intervals = max(case.intervals, round(2 * (times[-1] - times[0]) / (NIGHT_HOURS * HOUR)))
+            runs[f"0 from {start:02}:00 UTC"] = replace(
+                case, night=start, night_price=0.0, intervals=intervals
+            )
         for price, run in runs.items():
             rivals = [replace(run, policy=f"fleetfill:{k}") for k in (2, 3, 4, 5) if price != "1"]
             results = study.store.results([run, *rivals])

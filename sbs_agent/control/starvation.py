@@ -13,7 +13,7 @@ NEARLY_NOTHING = 0.05  # Of the disk, or of the contents in demand if those are 
 LEAST_REQUESTS = 50.0  # Repeated ones. With fewer, an empty disk may be the right answer.
 PATIENCE = 50  # Decisions for which a disk may stay nearly empty while it is expected to fill.
 _REFIT = "`sbs-precompute fit LOG --objective paper`"
-_PREFIX = "these tables make the cell cache nothing, or nearly nothing: "
+_PREFIX = "these tables cache nothing, or nearly nothing: "
 
 
 class StarvationCheck:
