@@ -34,6 +34,8 @@ class Daily:
         total = 0.0
         for start, length, value in self._spans:
             since = (time - start) % DAY
+            if since + dt <= length:  # Summing would give 0.999... for 1, which a rule may tell apart.
+                return value
             days, until = divmod(since + dt, DAY)
             total += value * (days * length + min(until, length) - min(since, length))
         return min(max(total / dt, 0.0), MAX_AMOUNT)

@@ -100,6 +100,11 @@ def test_a_daily_amount_averages_over_midnight_and_whole_days():
     assert night.mean(-3 * 3600, 8 * 3600) == pytest.approx((1 + 6 * 3 + 1) / 8)
 
 
+def test_an_interval_within_one_span_gets_exactly_its_value():
+    price = Daily("price", {6: 0.0, 12: 1.0})
+    assert {price.mean(20_000 * 86_400 + 13 * 3600 + 7.3 * n, 10_785.1) for n in range(500)} == {1.0}
+
+
 def test_a_policy_cannot_overspend_the_backhaul():
     with pytest.raises(RuntimeError, match="Fixed prefetched"):
         replay(Scenario(FIVE, PAIR, intervals=2, backhaul=0.1), Fixed())
