@@ -23,6 +23,7 @@ from sbs_agent.control.observations import (
     Tick,
     Timing,
 )
+from sbs_agent.control.offload.window import FIRST_FREE_SHARE, Window
 from sbs_agent.control.plan import Interval, Terms
 from sbs_agent.control.planning import Planning
 from sbs_agent.control.popularity import pruning, sharing
@@ -58,7 +59,8 @@ class Controller:
         self._price, self._backhaul = schedules(self._settings)
         self._traffic = TrafficLog()
         self._starvation = StarvationCheck()
-        self._adopt(State(Tracker(self._settings.forgetting)), tables)
+        window = Window() if self._settings.overwrites else Window(FIRST_FREE_SHARE)
+        self._adopt(State(Tracker(self._settings.forgetting), window), tables)
 
     @property
     def settings(self) -> Settings:

@@ -16,7 +16,7 @@ from sbs_agent.arrays import Array
 from sbs_agent.control.observations import MAX_AMOUNT, Decision, Seconds
 from sbs_agent.control.offload.measured_overlap import BANDS, MeasuredOverlap
 from sbs_agent.control.offload.prefetch_budget import PrefetchBudget
-from sbs_agent.control.offload.window import FIRST_SHARE, Window
+from sbs_agent.control.offload.window import FIRST_FREE_SHARE, Window
 from sbs_agent.control.popularity.announcements import COLUMNS, Announcements
 from sbs_agent.control.popularity.pace import ExchangeAge, Volume
 from sbs_agent.control.popularity.tracker import OWN, Tracker
@@ -34,7 +34,7 @@ _HUGE = 1e250
 class _Room(msgspec.Struct):
     """The window of a cell that does not overwrite, under the names that format 1 has for it."""
 
-    share: Annotated[float, msgspec.Meta(ge=0, le=1)] = FIRST_SHARE
+    share: Annotated[float, msgspec.Meta(ge=0, le=1)] = FIRST_FREE_SHARE
     overflow: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.0
 
 

@@ -21,6 +21,7 @@ from sbs_agent.control.observations import SLACK
 from sbs_agent.control.plan import CellState, Feedback
 
 FIRST_SHARE = 0.1  # The size of S3-FIFO's small queue.
+FIRST_FREE_SHARE = 0.05  # Where discards are deleted, the window is empty space, so it starts smaller.
 LEAST_SHARE = 0.002  # It must be above 0, since each step multiplies it.
 MOST_SHARE = 0.9  # The tables must hold something, or there would be no unit.
 # The contents that only just got in were forecast too high, so the last byte under the tables earns this much
@@ -100,7 +101,9 @@ class Window(msgspec.Struct):
             gain = arrival_gain * _is_full(cell, arrived)
             rent = unit * float(heard.sum())
         if sample:
-            push = (gain - rent) / (rent + 1 / (MOST_PUSH * sample))
+            # Where the rent is tiny, dividing by it alone would make each step a matter of luck.
+            noise = 1 / (MOST_PUSH * sample) if cell.overwrites else math.sqrt(arrival_gain * rent) + 1e-12
+            push = (gain - rent) / (rent + noise)
             self.share = min(max(self.share * math.exp(PACE * min(push, MOST_PUSH)), LEAST_SHARE), MOST_SHARE)
 
     def _age_ghosts(self, cell: CellState, feedback: Feedback) -> None:
