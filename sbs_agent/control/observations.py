@@ -125,12 +125,16 @@ class Counts(Checked, frozen=True):
         counts: The requests for each, summed over the cells that heard them.
         sizes: Bytes, or None where unknown.
         total: All requests, those for contents left out included. By default, the sum of `counts`.
+        paths: The path and query at which any cell may fetch each from its own origin, or None.
+        codings: The Accept-Encoding that selects each at that path, or None if it takes none.
     """
 
     ids: Sequence[ContentId]
     counts: Sequence[Amount]
     sizes: Sequence[Amount | None] | None = None
     total: Amount | None = None
+    paths: Sequence[Annotated[str, Meta(pattern="^/", max_length=2048)] | None] | None = None
+    codings: Sequence[Annotated[str, Meta(max_length=128)] | None] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

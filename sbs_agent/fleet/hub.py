@@ -82,8 +82,9 @@ class Hub:
             except msgspec.ValidationError:
                 continue
         fleet = merged(parts)
+        # Even empty counts are sent. They tell the agents that the last ones still hold, so a fill goes on.
+        self._agents.ask_all(fleet, self._living)
         if fleet.total:
-            self._agents.ask_all(fleet, self._living)
             self.top = [
                 (content, count / fleet.total)
                 for content, count in zip(fleet.ids[:TOP_CONTENTS], fleet.counts, strict=False)

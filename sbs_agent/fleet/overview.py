@@ -1,5 +1,6 @@
 """An agent's status in a person's words, for the status table and the live page."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sbs_agent import units
@@ -12,6 +13,7 @@ _COUNTED = {
     "lost_messages": "messages lost",
     "refused": "messages refused",
 }
+_PREFETCH_FIGURES = ("prefetched_bytes", "prefetch_served_bytes", "prefetch_dropped_bytes")
 UNKNOWN = "-"
 
 
@@ -25,6 +27,7 @@ class Overview:
     disk: str = UNKNOWN
     saving_lately: str = UNKNOWN
     saving_in_all: str = UNKNOWN
+    prefetches: tuple[str, ...] = (UNKNOWN,) * len(_PREFETCH_FIGURES)
 
     @classmethod
     def of(cls, name: str, status: Reply | Failure) -> "Overview":
@@ -49,14 +52,23 @@ class Overview:
             disk=f"{used / capacity:.0%} of {units.format_size(capacity)}" if capacity else UNKNOWN,
             saving_lately=percent(lately),
             saving_in_all=percent(in_all),
+            prefetches=prefetch_sizes([status]),
         )
 
 
+def prefetch_sizes(statuses: Iterable[Reply]) -> tuple[str, ...]:
+    """Return the bytes that these agents prefetched, and how many of them were served and dropped unused."""
+    spans = [status.get("traffic", {}).get("in_all", {}) for status in statuses]
+    known = ([span[figure] for span in spans if figure in span] for figure in _PREFETCH_FIGURES)
+    return tuple(units.format_size(sum(amounts)) if amounts else UNKNOWN for amounts in known)
+
+
 def status_table(answers: RepliesByAgent) -> list[list[str]]:
-    rows = [["cell", "tables", "last tick", "disk", "saving lately", "in all", "trouble"]]
+    heading = ["cell", "tables", "last tick", "disk", "saving lately", "in all"]
+    rows = [[*heading, "prefetched", "served", "dropped", "trouble"]]
     for cell in (Overview.of(name, status) for name, status in answers.items()):
         figures = cell.tables, cell.last_tick, cell.disk, cell.saving_lately, cell.saving_in_all
-        rows.append([cell.name, *figures, "; ".join(cell.trouble)])
+        rows.append([cell.name, *figures, *cell.prefetches, "; ".join(cell.trouble)])
     return rows
 
 

@@ -14,7 +14,7 @@ from aiohttp import web
 from sbs_agent.errors import InputError
 from sbs_agent.fleet.file import Fleet, Site
 from sbs_agent.fleet.hub import HISTORY, Hub
-from sbs_agent.fleet.overview import Overview, percent
+from sbs_agent.fleet.overview import Overview, percent, prefetch_sizes
 from sbs_agent.service.process import Signals
 from sbs_agent.ui import pages
 
@@ -62,6 +62,7 @@ def render(hub: Hub, fleet: Fleet, interval: float, nonce: str) -> str:
         saving=percent(fmean(lately)) if lately else "Nothing known",
         living=sum(cell.alive for cell, _ in cells),
         total=len(cells),
+        prefetches=prefetch_sizes(record.last_heard for _, record in cells if record.last_heard),
         line=Chart.of(hub.fleet, rounds, bridges=True),
         span=f"{rounds * interval:,.0f} s",
         updated=f"{_clock(time.time())} UTC",

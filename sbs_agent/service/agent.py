@@ -15,6 +15,7 @@ from sbs_agent.errors import InputError, require_extra
 from sbs_agent.files import PathLike
 from sbs_agent.service.clock import Clock
 from sbs_agent.service.dispatcher import Dispatcher
+from sbs_agent.service.host import Host
 from sbs_agent.service.monitor import COUNTERS, Monitor
 from sbs_agent.service.options import Options
 from sbs_agent.service.sockets import Sockets
@@ -105,6 +106,10 @@ class Agent:
     def expect(self, announcement: Announcement) -> None:
         """Announce demand, as an `expect` message does. Call it on the agent's event loop."""
         self._dispatcher.expect(announcement)
+
+    def attach(self, host: Host) -> None:
+        """Let a cell in this process exchange paths with the fleet, and report what it really prefetched."""
+        self._dispatcher.host = host
 
     def status(self) -> dict[str, Any]:
         """The agent's tables, saving, counters and limits, under the keys in docs/protocol.md."""

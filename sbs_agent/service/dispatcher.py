@@ -23,6 +23,7 @@ from sbs_agent.control.settings import described
 from sbs_agent.errors import InputError
 from sbs_agent.ids import MAX_ID_LENGTH
 from sbs_agent.service.clock import Clock
+from sbs_agent.service.host import Host, corrected
 from sbs_agent.service.monitor import Monitor
 from sbs_agent.service.staleness import Staleness
 from sbs_agent.service.swap import Swapper
@@ -50,6 +51,7 @@ class Dispatcher:
         self._change_warning: list[str] = []
         self._logged_doubts: set[str] = set()
         self.clock: Clock | None = None
+        self.host: Host | None = None
         self.publish: Callable[[Decision], None] = lambda decision: None
         self.subscribers = 0
         self._shared = Counts((), ())  # The last reply to `share`, for a resend.
@@ -107,6 +109,9 @@ class Dispatcher:
         controller = self._controller
         previous = self._swapper.previous
         used, capacity = controller.disk
+        traffic = controller.traffic
+        if self.host:
+            traffic = corrected(traffic, self.host, controller.tables.cells_in_range)
         return {
             "tables": controller.tables.digest,
             "objective": controller.tables.header.objective,
@@ -119,7 +124,7 @@ class Dispatcher:
             "disk_capacity_bytes": capacity,
             "tick_age": self.staleness.age,
             "stale": self.clock.stale if self.clock else self.staleness.stale,
-            "traffic": controller.traffic,
+            "traffic": traffic,
             "warnings": controller.misfits(controller.tables),
             "settings": described(controller.settings, controller.tables),
             "unit": controller.unit,
@@ -149,11 +154,14 @@ class Dispatcher:
             answer = self.status()
         elif isinstance(message, Share):
             if not repeated:
-                self._shared = self._controller.share(message.limit)
+                counts = self._controller.share(message.limit)
+                self._shared = self.host.with_paths(counts) if self.host else counts
             answer = codec.fields_of(self._shared)
         elif isinstance(message, Counts):
             if not repeated:
                 self._controller.observe_fleet(message)
+                if self.host:
+                    self.host.learn_paths(message)
                 self._monitor.counters["fleet_updates"] += 1
         elif isinstance(message, Announcement):
             answer = {"accepted": len(message.ids)}

@@ -13,6 +13,7 @@ from sbs_agent.service.monitor import COUNTERS, Monitor
 
 GAUGES = {
     "tracked": "Contents tracked",
+    "announced": "Contents whose announcements are in force",
     "disk_used_bytes": "Bytes held, as last reported",
     "disk_capacity_bytes": "Capacity, as last reported",
     "stale": "1 once ticks, or the reports for the agent's own clock, have stopped",
@@ -21,7 +22,9 @@ GAUGES = {
 TRAFFIC = {
     "asked_bytes": "Bytes requested in range",
     "served_bytes": "Of those, bytes that the cells in range held",
-    "prefetched_bytes": "Bytes that decisions prefetched",
+    "prefetched_bytes": "Bytes prefetched",
+    "prefetch_served_bytes": "Of those, bytes that were later requested",
+    "prefetch_dropped_bytes": "Of those, bytes that left the disk unused",
 }
 TICK_BUCKETS = [0.00025 * 2**n for n in range(13)]
 

@@ -117,6 +117,8 @@ def test_traffic_is_absent_until_it_is_known_and_stale_comes_when_ticks_stop():
             "prefetch"
         ]["fractions"][0]
         assert wire.ask("status")["traffic"]["in_all"] == {
+            "prefetch_served_bytes": 0,
+            "prefetch_dropped_bytes": 0,
             "asked_bytes": 200,
             "prefetched_bytes": 4 * fetched,
         }
