@@ -1,41 +1,36 @@
 """Connects a cell to its agent.
 
 Every interval, the loop reports the disk's contents and the requests to the agent. It then applies the
-decision: discarded stripes become evictable, and prefetches are fetched in the background.
+decision: discarded stripes become evictable, and the prefetcher is told what to fetch.
 """
 
 import asyncio
 import itertools
 import secrets
 import time
-from collections import deque
+
+from msgspec.structs import replace
 
 from sbs_agent import Agent, Tick
 from sbs_agent.service.monitor import Monitor
-from sbs_cell.cell import Cell
 from sbs_cell.placement.disk import Disk
+from sbs_cell.prefetch.prefetcher import Prefetcher
 from sbs_cell.rate_meter import RateMeter
 
 
 class AgentLoop:
-    """Runs a cell's decisions and its prefetches.
-
-    `backhaul` is the bytes a second that prefetches may take, or None for no limit.
-    """
+    """Runs a cell's decisions."""
 
     def __init__(
-        self, agent: Agent, cell: Cell, disk: Disk, meter: RateMeter, backhaul: float | None, monitor: Monitor
+        self, agent: Agent, prefetcher: Prefetcher, disk: Disk, meter: RateMeter, monitor: Monitor
     ) -> None:
         self._agent = agent
-        self._cell = cell
+        self._prefetcher = prefetcher
         self._disk = disk
         self._meter = meter
-        self._backhaul = backhaul
         self._monitor = monitor
         self._run = secrets.token_hex(8)
         self._numbers = itertools.count(1)
-        self._wanted: deque[tuple[object, int]] = deque()
-        self._decided = asyncio.Event()
 
     async def keep_deciding(self, interval: float) -> None:
         while True:
@@ -48,7 +43,10 @@ class AgentLoop:
         If that fails, the cell goes on as an LRU cache in the space that the last decision left evictable.
         """
         try:
+            unavailable = self._prefetcher.before_tick(self._agent.expect)
             storage, requests = self._disk.report()
+            if reserve := self._prefetcher.reserve:
+                storage = replace(storage, capacity=storage.capacity - reserve)
             tick = Tick(
                 run=self._run,
                 seq=next(self._numbers),
@@ -57,30 +55,12 @@ class AgentLoop:
                 storage=storage,
                 requests=requests,
                 rate=self._agent.tables.header.rate * self._meter.close_interval(),
-                backhaul=self._backhaul,
+                unavailable=unavailable,
             )
             decision = self._agent.tick(tick)
             for _ in self._disk.discard(decision.discard):
                 await asyncio.sleep(0)
-            self._wanted = deque(self._disk.prefetches(decision.prefetch, self._cell.cut_of))
-            self._decided.set()
+            self._prefetcher.obey(decision.prefetch, interval)
         except Exception as error:
             self._disk.report_all_next()
             self._monitor.warn("failed_decisions", "a decision failed", error=error)
-
-    async def keep_prefetching(self) -> None:
-        """Run prefetches one at a time, starting each only when no user is waiting for the origin.
-
-        A new decision replaces the prefetches that have not started.
-        """
-        while await self._decided.wait():
-            await self._cell.downloads.backhaul.until_idle()
-            if not self._wanted:
-                self._decided.clear()
-                continue
-            started = time.monotonic()
-            fetched = await self._cell.prefetch(*self._wanted.popleft())
-            self._monitor.counters["prefetched_bytes"] += fetched
-            await asyncio.sleep(
-                started + fetched / self._backhaul - time.monotonic() if self._backhaul else 0
-            )

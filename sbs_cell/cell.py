@@ -1,31 +1,24 @@
 """One cell, which serves the stripes that it holds, and fetches and stores the ones that it lacks.
 
 It joins the store to the origin. The local handler calls it directly, and other handlers call it through
-`peers.server`. The agent loop uses it to prefetch.
+`peers.server`. It tells the prefetcher what its users ask for.
 """
 
-import asyncio
 import hmac
 from collections.abc import Callable
 from operator import itemgetter
 
-from multidict import CIMultiDict
-
-from sbs_agent.service.monitor import Monitor
 from sbs_cell.http import fields, freshness, rules
-from sbs_cell.http.entry import Entry
+from sbs_cell.http.entry import Entry, by_chunk
 from sbs_cell.http.messages import Request
 from sbs_cell.http.ranges import Span
-from sbs_cell.placement.stripes import CHUNK_BYTES, Cut
-from sbs_cell.recent import Recent
+from sbs_cell.placement.stripes import CHUNK_BYTES
+from sbs_cell.prefetch.prefetcher import Prefetcher
 from sbs_cell.source import Body, Chain, Fetched, FetchedHead, FetchError, FetchOptions, Holding, Order, Piece
 from sbs_cell.storage.store import Store
 from sbs_cell.upstream.collapsing import RequestCollapser
 from sbs_cell.upstream.downloads import Downloads
 from sbs_cell.upstream.origin import Origin
-
-# The cell remembers the URLs of this many recently requested contents, and can prefetch only those.
-MOST_PREFETCHABLE = 20_000
 
 
 class Cell:
@@ -34,16 +27,24 @@ class Cell:
     reachable = True
 
     def __init__(
-        self, name: str, store: Store, origin: Origin, purge_token: str | None, monitor: Monitor
+        self,
+        name: str,
+        store: Store,
+        origin: Origin,
+        downloads: Downloads,
+        prefetcher: Prefetcher,
+        purge_token: str | None,
     ) -> None:
         self.name = name
         self.offset = store.disk.offset
-        self.downloads = Downloads(store, origin, monitor)
+        self.downloads = downloads
         self._store = store
         self._origin = origin
         self._purge_token = purge_token
         self._collapser = RequestCollapser(store, origin, self.downloads)
-        self._heard: Recent[object, tuple[Entry, int]] = Recent(MOST_PREFETCHABLE)
+        self._prefetcher = prefetcher
+        downloads.is_ordered = prefetcher.is_ordered
+        downloads.on_measured = self._note_chunks
 
     def hit(self, request: Request, now: float) -> tuple[Entry, memoryview] | None:
         """Return a fresh object that is wholly in memory, and count the request. Otherwise return None.
@@ -53,10 +54,12 @@ class Cell:
         found = self._store.in_memory(request)
         if not found or not freshness.reusable(found[0].freshness, request, now):
             return None
+        self._prefetcher.saw(request)
         self._hear(Order(found[0], 0, [], 1.0, 0.0, 0))
         return found
 
     async def look(self, request: Request) -> Holding | None:
+        self._prefetcher.saw(request)
         entry = await self._store.select(request)
         if entry is None:
             return None
@@ -130,38 +133,16 @@ class Cell:
             raise FetchError("the cell's disk does not answer, so a restart could undo the purge", 503)
         return found
 
-    def cut_of(self, content: object) -> Cut | None:
-        """Return how a content is cut into stripes, or None if it cannot be prefetched."""
-        entry, chunk = self._heard.get(content, (None, 0))
-        return entry.cut(chunk) if entry else None
-
-    async def prefetch(self, content: object, stripes: int) -> int:
-        """Fetch those of the stripes that the cell lacks, and return the number of bytes fetched.
-
-        If the fetch fails or may not be stored, the content is not prefetched again until a user is served
-        it.
-        """
-        if content not in self._heard:
-            return 0
-        entry, chunk = self._heard[content]
-        request = Request("GET", entry.target, CIMultiDict(entry.selecting or ()))
-        fetched = 0
-        for span in entry.spans(chunk, stripes & ~self._store.stripes(entry, chunk)):
-            for transfer, (start, end) in self.downloads.bring(request, entry, chunk, span, prefetched=True):
-                await asyncio.wait([transfer.task])
-                fetched += min(max(transfer.arrived, start), end) - start
-                if transfer.arrived < end or not transfer.keeps:
-                    self._heard.pop(content, None)
-                    return fetched
-        return fetched
-
     def _hear(self, order: Order) -> None:
         entry = order.entry
         chunk = order.chunk
         content = entry.content(chunk)
         self._store.disk.hear(content, entry.cut(chunk), order.count, order.missed, order.shared)
-        if entry.divisible and entry.selecting is not None:
-            self._heard.put(content, (entry, chunk))
+        self._prefetcher.heard(content, entry, chunk)
+
+    def _note_chunks(self, entry: Entry) -> None:
+        for chunk, _ in by_chunk((0, entry.length or 0)):
+            self._prefetcher.heard(entry.content(chunk), entry, chunk)
 
     async def _withdraw(self, target: str, change: Callable[[list[Entry]], list[Entry]]) -> bool:
         """Change a target's entries, and stop fetches in progress from storing the old ones again.
@@ -169,6 +150,7 @@ class Cell:
         Returns False if the disk did not make the change in time.
         """
         self._collapser.void(target)
+        self._prefetcher.void(target)
         for transfer in self.downloads.of(target):
             transfer.keeps = False
         if not await self._store.revise(target, change):

@@ -1,4 +1,4 @@
-"""The `sbs-cell` command, which runs a caching cell or a gateway, or purges a URL from a fleet.
+"""The `sbs-cell` command, which runs a caching cell or a gateway, or purges or prefetches URLs in a fleet.
 
 This module checks the flags, and sets up signals and logging. `service` builds what is run.
 """
@@ -7,6 +7,7 @@ import asyncio
 import gc
 import socket
 import ssl
+import time
 from collections.abc import Coroutine
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
@@ -72,10 +73,7 @@ def serve(
         Path | None, Option(help="The table file.  [default: tables.npz beside --fleet, or built in]")
     ] = None,
     interval: Annotated[float, console.seconds_option("Between decisions.")] = DEFAULT_INTERVAL,
-    backhaul: Annotated[
-        str | None,
-        Option(metavar="RATE", help="The most that prefetches take, as in 10Mbit.  [default: no limit]"),
-    ] = None,
+    backhaul: console.BackhaulFlag = None,
     agent: Annotated[
         str | None,
         Option(
@@ -96,6 +94,7 @@ def serve(
     trusted: Trusted = None,
     access_log: AccessLogFile = None,
     log_format: Logs = LogFormat.console,
+    prefetch_price: console.PriceFlag = "1",
 ) -> None:
     """Run one cell until SIGTERM: alone, or with --fleet and --name as one of a fleet."""
     if (fleet is None) != (name is None):
@@ -121,7 +120,8 @@ def serve(
         listener=_listener(listen or _address_of(site), certificate, certificate_key, trusted, access_log),
         tables=tables or (cells.tables_path if cells else None),
         interval=units.check_interval("--interval", interval),
-        backhaul=None if backhaul is None else units.parse_rate("--backhaul", backhaul),
+        prefetch_price=console.parse_price(prefetch_price),
+        backhaul=console.parse_backhaul(backhaul),
         fleet=cells,
         site=site,
     )
@@ -183,6 +183,69 @@ def purge(
         for name, reason in result.failed.items():
             print(console.printable(f"Not purged from {name}: {reason}"))
     if result.failed:
+        raise Exit(1)
+
+
+@app.command()
+def prefetch(
+    fleet: FleetFile,
+    urls: Annotated[
+        list[str] | None, Argument(help="URLs as players ask for them, or their paths and queries.")
+    ] = None,
+    listed: Annotated[
+        Path | None, Option("--list", metavar="FILE", help="A file with one more URL on each line.")
+    ] = None,
+    start: Annotated[
+        str | None,
+        Option(
+            "--from",
+            metavar="TIME",
+            help="When the demand begins, as in 2027-01-09T20:00+01:00, 19:00 (UTC) or +2h.  [default: now]",
+        ),
+    ] = None,
+    until: Annotated[
+        str | None, Option(metavar="TIME", help="When it ends.  [default: it fades as the cells serve]")
+    ] = None,
+    renditions: Annotated[
+        str,
+        Option(
+            metavar="A,B",
+            help="Of a manifest: all, highest, lowest, a height such as 720p, or the best within 3Mbit.",
+        ),
+    ] = "all",
+    accept_encoding: Annotated[
+        list[str] | None,
+        Option(metavar="VALUE", help="Also hold the variant for this Accept-Encoding; may be repeated."),
+    ] = None,
+    wait: Annotated[bool, Option("--wait", help="Return once every cell holds its part.")] = False,
+    trusted: Trusted = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Announce objects to every cell. An HLS or DASH manifest stands for its segments.
+
+    The exit status is 1 if any URL or cell failed.
+    """
+    # A running cell need not load the manifest parsers.
+    from sbs_cell.announce import command, inputs
+    from sbs_cell.announce.renditions import Choice
+
+    now = time.time()
+    job = command.Job(
+        inputs.urls_of(urls or [], listed),
+        Choice(renditions),
+        inputs.codings_of(accept_encoding or []),
+        *inputs.period_of(start, until, now),
+        wait,
+    )
+    known = Fleet.load(fleet)
+    with console.progress_bar("Objects held") as progress:
+        outcome = _run(command.announce(known, trusted, job, progress))
+    if as_json:
+        console.print_json(msgspec.to_builtins(outcome))
+    else:
+        for line in outcome.lines():
+            print(console.printable(line))
+    if outcome.failed or outcome.failed_cells:
         raise Exit(1)
 
 

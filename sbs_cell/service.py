@@ -14,6 +14,8 @@ from pathlib import Path
 from yarl import URL
 
 from sbs_agent import Agent, InputError, Options, Settings, Tables
+from sbs_agent.control.schedule import ByHour
+from sbs_agent.control.settings import schedules
 from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN, Fleet, Site, ensure_token
 from sbs_agent.service.monitor import Monitor
 from sbs_cell.agent_loop import AgentLoop
@@ -21,17 +23,25 @@ from sbs_cell.cell import Cell
 from sbs_cell.peers.client import PeerClient, PeerConnections
 from sbs_cell.peers.server import PeerServer
 from sbs_cell.placement.disk import Disk
+from sbs_cell.prefetch.announced import Announced
+from sbs_cell.prefetch.fetcher import WINDOW, Fetcher
+from sbs_cell.prefetch.pacer import Pacer
+from sbs_cell.prefetch.part import Part
+from sbs_cell.prefetch.prefetcher import Prefetcher
 from sbs_cell.rate_meter import RateMeter
 from sbs_cell.serving.access_log import AccessLog
+from sbs_cell.serving.announcements import AnnouncementRoute
 from sbs_cell.serving.handler import Handler, pseudonym
 from sbs_cell.serving.server import Router, listening
 from sbs_cell.source import Source
 from sbs_cell.storage.files import StoreFiles
 from sbs_cell.storage.store import Store
+from sbs_cell.upstream.downloads import Downloads
 from sbs_cell.upstream.origin import Origin
 
 DEFAULT_INTERVAL = 10.0
 STATE_FOLDER = "agent"
+ANNOUNCED_FILE = "announced-v1.json"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +72,8 @@ class CellConfig:
     listener: Listener = field(default_factory=Listener)
     tables: Path | None = None
     interval: float = DEFAULT_INTERVAL
-    backhaul: float | None = None
+    prefetch_price: ByHour = 1.0
+    backhaul: ByHour | None = None
     fleet: Fleet | None = None
     site: Site | None = None
 
@@ -91,7 +102,8 @@ async def running_cell(config: CellConfig) -> AsyncIterator[Running]:
     name = site.name if site else "cell"
     async with AsyncExitStack() as stack:
         # The agent starts first, because the lock on its folder also protects the store.
-        agent = Agent(config.tables or lone_tables(), Settings(overwrites=True), config.agent)
+        settings = Settings(overwrites=True, prefetch_price=config.prefetch_price, backhaul=config.backhaul)
+        agent = Agent(config.tables or lone_tables(), settings, config.agent)
         await stack.enter_async_context(agent)
         disk = Disk(config.capacity, site.offset if site else 0.0)
         try:
@@ -101,8 +113,16 @@ async def running_cell(config: CellConfig) -> AsyncIterator[Running]:
         stack.push_async_callback(store.close)
         origin = Origin(config.origin, f"1.1 {pseudonym(name)}", listener.trusted, monitor)
         stack.push_async_callback(origin.close)
-        cell = Cell(name, store, origin, _purge_token(config, monitor), monitor)
-        stack.push_async_callback(cell.downloads.close)
+        downloads = Downloads(store, origin, monitor)
+        stack.push_async_callback(downloads.close)
+        # Prefetches have their own connections, so that a miss never has to open one because of them.
+        spare = Origin(config.origin, f"1.1 {pseudonym(name)}", listener.trusted, monitor, WINDOW)
+        stack.push_async_callback(spare.close)
+        prefetcher = _prefetcher(config, settings, store, spare, downloads, monitor)
+        await stack.enter_async_context(prefetcher.running())
+        agent.attach(prefetcher)
+        purge_token = _purge_token(config, monitor)
+        cell = Cell(name, store, origin, downloads, prefetcher, purge_token)
         everyone: dict[str, Source] = {name: cell}
         peer_server = None
         if config.fleet:
@@ -110,11 +130,12 @@ async def running_cell(config: CellConfig) -> AsyncIterator[Running]:
             peer_server = PeerServer(cell, config.fleet.token(PEER_TOKEN), meter)
         handler = Handler(name, [cell, *(everyone[other] for other in (site.neighbours if site else ()))])
         stack.push_async_callback(handler.close)
-        agent_loop = AgentLoop(agent, cell, disk, meter, config.backhaul, monitor)
-        for work in (agent_loop.keep_deciding(config.interval), agent_loop.keep_prefetching()):
-            stack.callback(asyncio.create_task(work).cancel)
+        agent_loop = AgentLoop(agent, prefetcher, disk, meter, monitor)
+        stack.callback(asyncio.create_task(agent_loop.keep_deciding(config.interval)).cancel)
         fleet = sorted(everyone.values(), key=lambda other: other is not cell)
-        router = Router(handler, fleet, monitor, meter, _access_log(listener, monitor, stack), peer_server)
+        log = _access_log(listener, monitor, stack)
+        announcements = AnnouncementRoute(prefetcher, purge_token)
+        router = Router(handler, fleet, monitor, meter, log, peer_server, announcements=announcements)
         url = await stack.enter_async_context(listening(router, listener.host, listener.port, listener.tls))
         monitor.log.info("cell started", url=url, agent=agent.endpoint, stored_bytes=disk.used)
         yield Running(url, monitor, agent, agent_loop)
@@ -138,6 +159,22 @@ async def running_gateway(
         monitor.log.info("gateway started", url=url, cells=len(usable))
         yield Running(url, monitor)
     monitor.log.info("gateway stopped", **monitor.counters)
+
+
+def _prefetcher(
+    config: CellConfig,
+    settings: Settings,
+    store: Store,
+    origin: Origin,
+    downloads: Downloads,
+    monitor: Monitor,
+) -> Prefetcher:
+    price, backhaul = schedules(settings)
+    pacer = Pacer(backhaul, downloads.backhaul)
+    fetcher = Fetcher(store, origin, downloads, pacer, monitor)
+    part = Part.of(config.fleet, config.site)
+    announced = Announced(config.store / ANNOUNCED_FILE, store, fetcher, part, price, monitor)
+    return Prefetcher(store.disk, fetcher, pacer, part, announced, monitor)
 
 
 def _remote_cells(

@@ -13,6 +13,7 @@ from typer.main import get_command
 from sbs_agent.fleet import page
 from sbs_agent.wire import messages
 from sbs_cell.peers import protocol
+from sbs_cell.prefetch.messages import ROUTE as PREFETCH_ROUTE
 from sbs_cell.serving import server
 from tests.support import ROOT, command
 
@@ -91,6 +92,7 @@ def surface():
             yield " ".join([program, name, *flags])
     calls = " ".join(typing.get_args(protocol.CallName))
     yield f"route sbs-cell {protocol.ROUTE} {protocol.TOKEN_FIELD}: {calls}"
+    yield f"route sbs-cell {PREFETCH_ROUTE}"
     yield f"route sbs-cell gateway {server.CELLS_FIELD}"
     yield f"route sbs-agent hub {page.ROUTE}"
     yield f"messages {' '.join(sorted(messages.TYPES))}"

@@ -24,8 +24,10 @@ from sbs_cell.limits import IDLE_SECONDS, MAX_FIELD_BYTES, MAX_FIELDS
 from sbs_cell.peers import protocol
 from sbs_cell.peers.purging import purge
 from sbs_cell.peers.server import PeerServer
+from sbs_cell.prefetch import messages
 from sbs_cell.rate_meter import RateMeter
 from sbs_cell.serving.access_log import AccessLog
+from sbs_cell.serving.announcements import AnnouncementRoute
 from sbs_cell.serving.handler import Handler
 from sbs_cell.serving.resume import Response
 from sbs_cell.serving.sending import Sender, UserBody
@@ -39,7 +41,7 @@ CELLS_FIELD = "SBS-Cells"
 
 @dataclass(frozen=True)
 class Router:
-    """Routes each request to the peer server, a purge or the handler, and sends the response.
+    """Routes each request to the fleet's own routes, a purge or the handler, and sends the response.
 
     `fleet` is every cell that a purge goes to. `by_name` holds the cells that a request may name in
     SBS-Cells, or is None if that field is not trusted.
@@ -52,11 +54,14 @@ class Router:
     access_log: AccessLog | None = None
     peer_server: PeerServer | None = None
     by_name: Mapping[str, Source] | None = None
+    announcements: AnnouncementRoute | None = None
 
     async def __call__(self, http: web.BaseRequest) -> web.StreamResponse:
         try:
             if self.peer_server and http.raw_path == protocol.ROUTE:
                 return await self.peer_server.handle(http)
+            if self.announcements and http.raw_path == messages.ROUTE:
+                return await self.announcements.handle(http)
             response = await self._respond(http)
         except FetchError as error:
             response = self.handler.refusal(error)

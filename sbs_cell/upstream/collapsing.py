@@ -202,7 +202,7 @@ class RequestCollapser:
         )
         if not pending.void and not second:
             await self._store.put(entry)
-        transfer = self._downloads.start(entry, *part, opened, prefetched=False)
+        transfer = self._downloads.start(entry, *part, opened)
         transfer.keeps = not pending.void and not second
         return Fetched(FetchedHead(status, [], entry, *part, stored=transfer.keeps), transfer.follow(*part))
 

@@ -4,8 +4,10 @@ When the cell lacks a span, it joins a transfer that is already fetching it, or 
 """
 
 import asyncio
+import math
 import secrets
-from contextlib import nullcontext
+import time
+from collections.abc import Callable
 from functools import partial
 
 from msgspec.structs import replace
@@ -25,10 +27,13 @@ from sbs_cell.upstream.transfer import Opener, Transfer
 class Backhaul:
     """Counts the users' fetches that are waiting on the origin, so that prefetches can give way to them.
 
-    A fetch enters it as a context manager for the length of each wait.
+    A fetch enters it as a context manager for the length of each wait. `on_wait` is called whenever one does,
+    and `last_used` is when one last left, on the monotonic clock.
     """
 
     def __init__(self) -> None:
+        self.on_wait: Callable[[], None] | None = None
+        self.last_used = -math.inf
         self._waiting = 0
         self._idle = asyncio.Event()
         self._idle.set()
@@ -36,9 +41,12 @@ class Backhaul:
     def __enter__(self) -> None:
         self._waiting += 1
         self._idle.clear()
+        if self.on_wait:
+            self.on_wait()
 
     def __exit__(self, *_: object) -> None:
         self._waiting -= 1
+        self.last_used = time.monotonic()
         if not self._waiting:
             self._idle.set()
 
@@ -56,6 +64,10 @@ class Downloads:
         self._monitor = monitor
         self._by_target: dict[str, list[Transfer]] = {}
         self.backhaul = Backhaul()
+        # This is called with an entry whose length became known only when its body ended.
+        self.on_measured: Callable[[Entry], None] = lambda entry: None
+        # What a decision has ordered is protected like a prefetch, even if a user's miss brings it first.
+        self.is_ordered: Callable[[str], bool] = lambda content: False
 
     async def close(self) -> None:
         tasks = [transfer.task for transfers in self._by_target.values() for transfer in transfers]
@@ -73,9 +85,7 @@ class Downloads:
                 for chunk, span in by_chunk((transfer.floor, min(transfer.end or 0, transfer.horizon))):
                     stripes[chunk] = stripes.get(chunk, 0) | entry.stripes(chunk, span)
 
-    def bring(
-        self, request: Request, entry: Entry, chunk: int, span: Span, prefetched: bool = False
-    ) -> list[tuple[Transfer, Span]]:
+    def bring(self, request: Request, entry: Entry, chunk: int, span: Span) -> list[tuple[Transfer, Span]]:
         """Return the transfers that will deliver a span, each with its part of the span.
 
         New transfers are started for the parts that no existing one covers.
@@ -94,10 +104,10 @@ class Downloads:
             raise ChangedError("a part of the reply is gone, and the origin cannot send it alone")
         for run, part in zip(entry.spans(chunk, lacking), entry.spans(chunk, lacking, span), strict=True):
             opener = partial(self._ask_for_range, request, run)
-            found.append((self.start(entry, *run, opener, prefetched), part))
+            found.append((self.start(entry, *run, opener), part))
         return sorted(found, key=lambda pair: pair[1])
 
-    def start(self, entry: Entry, start: int, end: int | None, opener: Opener, prefetched: bool) -> Transfer:
+    def start(self, entry: Entry, start: int, end: int | None, opener: Opener) -> Transfer:
         def finished(task: asyncio.Task[None]) -> None:
             self._by_target[entry.target].remove(transfer)
             if not self._by_target[entry.target]:
@@ -105,8 +115,7 @@ class Downloads:
             if not task.cancelled() and (error := task.exception()):
                 self._monitor.warn("internal_errors", "a download failed", error=error)
 
-        waiting = nullcontext() if prefetched else self.backhaul
-        transfer = Transfer(entry, start, end, opener, partial(self._keep, prefetched), waiting)
+        transfer = Transfer(entry, start, end, opener, self._keep, self.backhaul)
         transfer.task.add_done_callback(finished)
         self._by_target.setdefault(entry.target, []).append(transfer)
         return transfer
@@ -131,19 +140,21 @@ class Downloads:
             raise
         return body
 
-    async def _keep(self, prefetched: bool, transfer: Transfer, start: int, data: bytes) -> bool:
+    async def _keep(self, transfer: Transfer, start: int, data: bytes) -> bool:
         entry = transfer.entry
         chunk = start // CHUNK_BYTES
         kept = False
+        ordered = self.is_ordered(entry.content(chunk))
         if data and entry.length is None:
             cut = Cut.of(len(data), turn_of(entry.key), divisible=False)
             # The handler could not count this request, because the length was unknown.
             self._store.disk.hear(entry.content(chunk), cut, 1.0, 1.0)
-            kept = await self._store.keep(entry, cut, start, data, prefetched)
+            kept = await self._store.keep(entry, cut, start, data, ordered)
         elif data:
-            kept = await self._store.keep(entry, entry.cut(chunk), start, data, prefetched)
+            kept = await self._store.keep(entry, entry.cut(chunk), start, data, ordered)
         if entry.length is None and transfer.end is not None:
             measured = replace(entry, length=transfer.end)
+            self.on_measured(measured)
             await self._store.revise(
                 entry.target,
                 lambda known: [measured if old.version == entry.version else old for old in known],

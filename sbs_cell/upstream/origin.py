@@ -5,9 +5,12 @@ Nothing in a user's request can direct a fetch to any other host.
 
 import re
 import secrets
+import socket
 import ssl
 import time
+from functools import partial
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import aiohttp
@@ -45,18 +48,24 @@ _DOT_SEGMENT = re.compile(r"[/\\]\.\.(?:[/\\;]|$)")
 
 
 def client_session(
-    trusted: Path | None, timeout: aiohttp.ClientTimeout, *middlewares: aiohttp.ClientMiddlewareType
+    trusted: Path | None,
+    timeout: aiohttp.ClientTimeout,
+    *middlewares: aiohttp.ClientMiddlewareType,
+    window: int | None = None,
 ) -> aiohttp.ClientSession:
     """Make an HTTP client that passes bytes on unchanged.
 
-    `trusted` is a file of certificates to verify servers by. If it is None, the system's are used.
+    `trusted` is a file of certificates to verify servers by. If it is None, the system's are used. `window`
+    is the size of each socket's receive buffer, which bounds how far a server can run ahead of a slow reader.
     """
     try:
         context = ssl.create_default_context(cafile=trusted) if trusted else True
     except OSError as error:
         raise InputError(f"cannot read certificates from {trusted}: {error.strerror}") from None
+    sockets = partial(_socket_with_window, window) if window else None
+    buffering: dict[str, Any] = {"read_bufsize": window // 4} if window else {}
     return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, ssl=context),
+        connector=aiohttp.TCPConnector(limit=0, ssl=context, socket_factory=sockets),
         timeout=timeout,
         middlewares=middlewares,
         cookie_jar=aiohttp.DummyCookieJar(),
@@ -65,7 +74,14 @@ def client_session(
         max_line_size=MAX_FIELD_BYTES,
         max_field_size=MAX_FIELD_BYTES,
         max_headers=MAX_FIELDS,
+        **buffering,
     )
+
+
+def _socket_with_window(window: int, address: aiohttp.AddrInfoType) -> socket.socket:
+    made = socket.socket(*address[:3])
+    made.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, window)
+    return made
 
 
 def parse_origin(text: str) -> URL:
@@ -125,14 +141,16 @@ class OriginBody:
 class Origin:
     """Sends requests to the origin at `url`, and turns network failures into `OriginError`."""
 
-    def __init__(self, url: URL, via: str, trusted: Path | None, monitor: Monitor) -> None:
+    def __init__(
+        self, url: URL, via: str, trusted: Path | None, monitor: Monitor, window: int | None = None
+    ) -> None:
         self._url = url
         self._via = via
         self._monitor = monitor
         self._mark = f"sbs-{secrets.token_hex(6)}"
         self._prefix = url.raw_path.rstrip("/")
         timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS)
-        self._session = client_session(trusted, timeout)
+        self._session = client_session(trusted, timeout, window=window)
 
     async def close(self) -> None:
         await self._session.close()

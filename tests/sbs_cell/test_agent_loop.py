@@ -49,7 +49,8 @@ async def test_a_tick_says_what_was_asked_missed_and_held(rig, origin, ticks):
     await cell.decide()
     (tick,) = ticks
     assert (tick.requests.counts, tick.requests.missed, tick.requests.sizes) == ([0.75], [0.5], [SIZE])
-    assert (tick.storage.capacity, tick.storage.held, tick.backhaul) == (10**6, [0.5], 5000)
+    assert (tick.storage.capacity, tick.storage.held) == (10**6, [0.5])
+    assert cell.running.agent.status()["settings"]["backhaul"] == 5000
     assert tick.rate == lone_tables().header.rate
 
 
@@ -94,7 +95,7 @@ async def test_prefetches_wait_behind_users(rig, origin, greedy):
         assert [request.raw_path for request in origin.seen] == ["/a", "/slow"]
         origin.resume.set()
         await response.read()
-    await until(lambda: cell.counters["prefetched_bytes"])
+    await until(lambda: cell.running.agent.status()["traffic"]["in_all"]["prefetched_bytes"])
     got = await cell.get("/a")
     assert (got.body, got.hit, cell.counters["prefetched_bytes"]) == (data, True, SIZE * 3 // 4)
 

@@ -16,7 +16,8 @@ import pytest
 from benchmarks.http.nginx import find_nginx, running_nginx
 from benchmarks.http.soak import FAILURES, Soak
 from precompute.plan import free_ports
-from sbs_agent.fleet.file import Fleet
+from sbs_agent import Client
+from sbs_agent.fleet.file import Fleet, Site
 from tests.sbs_cell.rig import certificate
 from tests.support import PATIENCE, AgentProcess, Wire, command, eventually, lacking, offload_tables
 
@@ -124,6 +125,48 @@ def test_ffmpeg_plays_and_seeks_mp4_and_hls_as_from_the_origin(site, fleet):
             )
             assert cached == direct
             assert direct.count(b"\n") > 100
+
+
+def test_cells_that_share_no_user_fill_from_a_hub_and_play_announced_streams_without_the_origin(tmp_path):
+    if not find_nginx():
+        lacking("this needs nginx: sudo apt-get install nginx")
+    ports, file, ffmpeg = free_ports(), tmp_path / "fleet.toml", ["ffmpeg", "-v", "error", "-nostdin"]
+    sites = [
+        Site(name, f"http://127.0.0.1:{next(ports)}", f"tcp://127.0.0.1:{next(ports)}", 0) for name in "ab"
+    ]
+    Fleet(file, tuple(sites)).save()
+    offload_tables().save(tmp_path / "tables.npz")
+    (root := tmp_path / "site").mkdir()
+    (root / "popular").write_bytes(data := random.Random(0).randbytes(300_000))
+    source = [*ffmpeg, "-f", "lavfi", "-i", "testsrc2=duration=4", "-g", "25"]
+    run(*source, "-c:v", "mpeg2video", "-hls_time", "1", "-hls_list_size", "0", root / "film.m3u8")
+    run(*source, "-c:v", "mpeg4", "-seg_duration", "1", root / "film.mpd")
+    for each in root.iterdir():
+        os.utime(each, (1e9, 1e9))
+    port = next(ports)
+    origin = f"http://127.0.0.1:{port}"
+    with ExitStack() as stack:
+        for site in sites:
+            own = ["--fleet", file, "--name", site.name, "--store", tmp_path / site.name, "--origin", origin]
+            flags = ["--capacity", "50MB", "--interval", "0.1", "--prefetch-price", "0"]
+            stack.enter_context(started("serve", *own, *flags, "--backhaul", "00:00=80Mbit,12:00=90Mbit"))
+        line = [sys.executable, "-m", "sbs_agent", "hub", "--fleet", file, "--listen", "127.0.0.1:0"]
+        hub = stack.enter_context(subprocess.Popen([*line, "--interval", "0.1"], stderr=subprocess.DEVNULL))
+        stack.callback(hub.kill)
+        quiet = stack.enter_context(Client(sites[1].agent))
+        with running_nginx(f"server {{ listen 127.0.0.1:{port}; root {root}; expires 1h; }}", port):
+            urlopen(f"{sites[0].url}/popular").read()
+            eventually(lambda: quiet.status()["traffic"]["in_all"]["prefetched_bytes"] == len(data))
+            done = command(
+                "sbs-cell", "prefetch", "/film.m3u8", "/film.mpd", "--fleet", file, "--wait", "--json"
+            )
+            assert (done.returncode, json.loads(done.stdout)["failed"]) == (0, [])
+            direct = run(*ffmpeg, "-i", f"{origin}/film.m3u8", "-f", "framecrc", "-")
+        assert urlopen(f"{sites[1].url}/popular").read() == data
+        for site in sites:
+            assert run(*ffmpeg, "-i", f"{site.url}/film.m3u8", "-f", "framecrc", "-") == direct
+            for each in root.glob("*.m4s"):
+                assert urlopen(f"{site.url}/{each.name}").read() == each.read_bytes()
 
 
 def test_purge_names_its_cells_and_refuses_a_wrong_token(site, fleet, tmp_path):
