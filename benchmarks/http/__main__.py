@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+from benchmarks.http.filling import measure
 from benchmarks.http.saving import compare
 from benchmarks.http.soak import FAILURES, Soak
 from benchmarks.http.speed import PARTS
@@ -37,6 +38,12 @@ def speed(parts: Annotated[list[str] | None, Argument(help=f"Any of {', '.join(P
     for part in parts or PARTS:
         for row in asyncio.run(PARTS[part]()):
             print(row, flush=True)
+
+
+@app.command()
+def filling() -> None:
+    """Time misses over a slow link with a fill and without, and check the fill against its budget."""
+    console.print_table(asyncio.run(measure()))
 
 
 @app.command()
