@@ -82,7 +82,7 @@ def _requests() -> list[Request]:
     busy = 1.1 + np.cos(2 * math.pi * (hours + 0.5 - 20) / 24)
     births = rng.uniform(-3 * LIFE_DAYS, DAYS, round(NEW_A_DAY * (DAYS + 3 * LIFE_DAYS)))
     appeal = rng.permutation(np.arange(1, len(births) + 1)) ** -0.7
-    requests = []
+    requests: list[Request] = []
     for hour, count in zip(hours, rng.multinomial(DAYS * REQUESTS_A_DAY, busy / busy.sum()), strict=True):
         age = hour * HOUR / DAY - births
         weights = appeal * np.exp(-age / LIFE_DAYS) * (age >= 0)

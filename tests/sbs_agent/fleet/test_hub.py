@@ -33,6 +33,7 @@ def test_the_hub_shares_counts_and_its_page_shows_a_swap_and_a_death(fleet, tmp_
             with browser(tmp_path / "profile") as page:
                 page.open(url)
                 eventually(lambda: MARKUP in page.text() and "75.0%" in page.text(".cell"))
+                assert "refetched" in page.text("#prefetches")
                 assert "<b>east" in page.text(".cell")
                 assert page.evaluate(
                     "[document.images.length, document.querySelectorAll('.map circle').length]"

@@ -16,6 +16,7 @@ def test_metrics_follow_the_agent():
     with capture_logs() as logs, wired_agent(metrics="0") as wire:
         wire.ask("tick", **tick_fields(1, storage=storage, requests={"ids": [1, 2, 3]}))
         wire.ask("swap", tables=new.data)
+        wire.ask("expect", ids=["premiere", "update"], sizes=[1, 1])
         wire.ask("nonsense")
         with closing(http.client.HTTPConnection("127.0.0.1", logs[0]["port"])) as connection:
             connection.request("GET", "/metrics")
@@ -28,6 +29,9 @@ def test_metrics_follow_the_agent():
         "sbs_refused_total": 1,
         "sbs_dropped_replies_total": 0,
         "sbs_disk_used_bytes": 4,
+        "sbs_announced": 2,
+        "sbs_prefetch_served_bytes_total": 0,
+        "sbs_prefetch_dropped_bytes_total": 0,
     }
     assert {name: samples[name].value for name in expected} == expected
     assert samples["sbs_tables_info"].labels == {"digest": new.digest}
