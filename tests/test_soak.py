@@ -55,7 +55,7 @@ def test_tracked_contents_stay_bounded():
 def test_lost_requests_and_ignored_swaps_fail_the_command(plant, monkeypatch, capsys):
     plant("""
 swap = Controller.swap
-Controller.swap = lambda self, tables: swap(self, self.tables)
+Controller.swap = lambda self, tables: swap(self, self.__dict__.setdefault("first", tables))
 Controller.observe = lambda self, requests: None""")
     monkeypatch.setitem(command.RUNS, "swaps", lambda: swaps.run(3))
     assert command.main(["swaps"]) == 1

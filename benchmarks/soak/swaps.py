@@ -12,6 +12,7 @@ from benchmarks.agents import PATIENCE, Wire, offload_tables, running_agent, wor
 from benchmarks.soak.damage import BYTE_DAMAGE, Members
 from benchmarks.soak.outcome import Outcome
 from sbs_agent import NoAnswerError
+from sbs_agent.tables import FORMAT_VERSION
 
 TICK_SECONDS = 0.01
 REQUESTS_PER_TICK = 200
@@ -114,7 +115,7 @@ def _table_file(members: Members, number: int, rng: Random) -> bytes:
         return members.pack(compress=True)
     name = rng.choice(list(members.arrays))
     wrong = [
-        replace(members, version=members.version + 1),
+        replace(members, version=FORMAT_VERSION + 1),
         members.with_array(name, members.arrays[name] * np.nan),
         members.with_array(name, members.arrays[name][None]),
     ]

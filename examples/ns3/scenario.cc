@@ -37,7 +37,8 @@ Result simulate(const std::vector<std::string>& arguments) {
     if (arguments.size() > needed) options.newTables = readFile(arguments[needed]);
     WithAgents experiment(setting, {arguments.begin() + 4, arguments.begin() + needed}, options);
     const Result result = experiment.run();
-    check(experiment.everPrefetched, "the agents prefetched nothing");
+    // A cell that keeps its misses may rightly find nothing worth prefetching.
+    check(experiment.everPrefetched || options.keepsMisses, "the agents prefetched nothing");
     return result;
 }
 

@@ -95,7 +95,9 @@ def test_no_rival_is_thrown_by_one_large_content(policy, large):
     rng = random.Random(0)
     drawn = [("large", large) if rng.random() < 0.1 else (rng.randrange(200), 10 * KB) for _ in range(3000)]
     records = [Record(time, name, 0, size, size) for time, (name, size) in enumerate(drawn)]
-    policy = {"popular": "popular:1", "fleetpopular": "fleetpopular:1"}.get(policy, policy)
+    policy = (
+        f"{policy}:1" if policy in ("popular", "fleetpopular", "fleetfill") else policy
+    )  # A lone cell's best.
     plain, rival = (
         whole_run(records, name, capacity=1e6, share_every=1, intervals=100)[1] for name in ("lru", policy)
     )
