@@ -6,7 +6,6 @@ This module checks the flags, and sets up signals and logging. `service` builds 
 import asyncio
 import gc
 import socket
-import ssl
 import time
 from collections.abc import Coroutine
 from contextlib import AbstractAsyncContextManager
@@ -26,9 +25,11 @@ from sbs_agent.ui import console
 from sbs_agent.ui.console import JsonFlag, LogFormat
 from sbs_agent.wire import endpoints
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT
-from sbs_cell.http.targets import target_of
+from sbs_cell.http.targets import host_of, target_of
+from sbs_cell.memory import DEFAULT_BUDGET, LEAST_BUDGET, Memory
 from sbs_cell.peers import purging
-from sbs_cell.peers.client import PeerClient, PeerConnections
+from sbs_cell.peers.connections import PeerConnections
+from sbs_cell.peers.roster import Roster
 from sbs_cell.service import (
     DEFAULT_INTERVAL,
     STATE_FOLDER,
@@ -38,22 +39,29 @@ from sbs_cell.service import (
     running_cell,
     running_gateway,
 )
+from sbs_cell.serving.certificate import Certificate
 from sbs_cell.source import FetchError
-from sbs_cell.upstream.origin import parse_origin
+from sbs_cell.upstream.origins_file import OriginOptions
 
 DEFAULT_LISTEN = "127.0.0.1:8080"
+DEFAULT_MEMORY = f"{DEFAULT_BUDGET // 2**20}MiB"
 SAVE_SECONDS = 60  # Saving 100,000 contents' counts delays hits for three times as long as a decision.
 
 app = console.command_group("Cache an origin's content in cells, and gather it for players over HTTP.")
 
 FleetFile = Annotated[Path, Option("--fleet", help="The fleet file, from `sbs-precompute plan`.")]
-Certificate = Annotated[Path | None, Option(help="Serve TLS with this PEM certificate chain.")]
+CertificateFile = Annotated[Path | None, Option(help="Serve TLS with this PEM certificate chain.")]
 CertificateKey = Annotated[Path | None, Option(help="Its private key, if that is in another file.")]
 Trusted = Annotated[
     Path | None,
     Option("--ca-file", help="Verify the origin and cells by these certificates, not the system's."),
 ]
 AccessLogFile = Annotated[Path | None, Option(help="Append a line for each request, in Combined Log Format.")]
+MemoryBudget = Annotated[
+    str,
+    Option(metavar="SIZE", help="The memory for content: responses in progress and, in a cell, its caches."),
+]
+Metrics = Annotated[str | None, Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics.")]
 Logs = Annotated[LogFormat, Option(help="How to write logs.")]
 
 T = TypeVar("T")
@@ -61,7 +69,8 @@ T = TypeVar("T")
 
 @app.command()
 def serve(
-    origin: Annotated[str, Option(metavar="URL", help="The one origin, http or https.")],
+    *,
+    origin: Annotated[str | None, Option(metavar="URL", help="The one origin, http or https.")] = None,
     store: Annotated[Path, Option(metavar="DIR", help="Where content and the agent's state are kept.")],
     capacity: Annotated[str, Option(metavar="SIZE", help="The most bytes of content, as in 20GB.")],
     listen: Annotated[
@@ -88,13 +97,32 @@ def serve(
     insecure: Annotated[
         bool, Option("--insecure", help="Let other hosts reach the agent without keys.")
     ] = False,
-    metrics: Annotated[str | None, Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics.")] = None,
-    certificate: Certificate = None,
+    metrics: Metrics = None,
+    certificate: CertificateFile = None,
     certificate_key: CertificateKey = None,
     trusted: Trusted = None,
     access_log: AccessLogFile = None,
     log_format: Logs = LogFormat.console,
     prefetch_price: console.PriceFlag = "1",
+    origins: Annotated[
+        Path | None, Option(metavar="FILE", help="A TOML file of origins by Host, and of rules by path.")
+    ] = None,
+    origin_host: Annotated[
+        str | None, Option(metavar="HOST", help="The Host that --origin is sent.  [default: that of its URL]")
+    ] = None,
+    ignore_parameter: Annotated[
+        list[str] | None,
+        Option(
+            metavar="A,B", help="Keep one copy for all values of these tokens, which the origin still checks."
+        ),
+    ] = None,
+    unchecked_parameter: Annotated[
+        list[str] | None,
+        Option(
+            metavar="A,B", help="The same, without asking the origin. Only for parameters that just track."
+        ),
+    ] = None,
+    memory: MemoryBudget = DEFAULT_MEMORY,
 ) -> None:
     """Run one cell until SIGTERM: alone, or with --fleet and --name as one of a fleet."""
     if (fleet is None) != (name is None):
@@ -104,7 +132,9 @@ def serve(
     if site and not listen and URL(site.url).scheme == "https" and not certificate:
         raise InputError(f"the cell's `url` is {site.url}, so it needs --certificate")
     config = CellConfig(
-        origin=parse_origin(origin),
+        origins=OriginOptions(
+            origin, origin_host, origins, _names(ignore_parameter), _names(unchecked_parameter)
+        ),
         store=store,
         capacity=units.parse_size("--capacity", capacity),
         agent=Options(
@@ -117,7 +147,9 @@ def serve(
             insecure=insecure,
             metrics=metrics,
         ),
-        listener=_listener(listen or _address_of(site), certificate, certificate_key, trusted, access_log),
+        listener=_listener(
+            listen or _address_of(site), certificate, certificate_key, trusted, access_log, memory
+        ),
         tables=tables or (cells.tables_path if cells else None),
         interval=units.check_interval("--interval", interval),
         prefetch_price=console.parse_price(prefetch_price),
@@ -138,17 +170,21 @@ def gateway(
     trust_header: Annotated[
         bool, Option("--trust-header", help="Let a request's SBS-Cells field name those in range.")
     ] = False,
-    certificate: Certificate = None,
+    certificate: CertificateFile = None,
     certificate_key: CertificateKey = None,
     trusted: Trusted = None,
     access_log: AccessLogFile = None,
     log_format: Logs = LogFormat.console,
+    metrics: Metrics = None,
+    insecure: Annotated[bool, Option("--insecure", help="Let other hosts read the metrics.")] = False,
+    memory: MemoryBudget = DEFAULT_MEMORY,
 ) -> None:
     """Gather each response from the cells in range, until SIGTERM."""
     known = Fleet.load(fleet)
-    sites = list(known.sites) if cells is None else known.named(map(str.strip, cells.split(",")))
-    listener = _listener(listen, certificate, certificate_key, trusted, access_log)
-    _serve(running_gateway(known, sites, trust_header, listener), log_format)
+    names = None if cells is None else [name.strip() for name in cells.split(",")]
+    listener = _listener(listen, certificate, certificate_key, trusted, access_log, memory)
+    address = metrics and Options(metrics=metrics, insecure=insecure).metrics_address
+    _serve(running_gateway(known, names, trust_header, listener, address), log_format)
 
 
 @app.command()
@@ -165,13 +201,15 @@ def purge(
         raise InputError(f"give a URL, or a path that starts with /, not {url[:80]!r}")
 
     async def purge_all() -> purging.Purged:
-        connections = PeerConnections(known.token(PEER_TOKEN), trusted, Monitor("sbs_cell"))
+        roster = Roster(PeerConnections(trusted, "", Memory(LEAST_BUDGET), Monitor("sbs_cell")))
         try:
-            return await purging.purge([PeerClient(site, connections) for site in known.sites], target, token)
+            roster.follow(known, known.token(PEER_TOKEN))
+            return await purging.purge(list(roster.clients.values()), target, host_of(url), token)
         except FetchError as error:
-            raise InputError(f"{fleet.with_name(PURGE_TOKEN)}: {error}") from None
+            culprit = fleet.with_name(PURGE_TOKEN) if error.status == 403 else url[:80]
+            raise InputError(f"{culprit}: {error}") from None
         finally:
-            await connections.close()
+            await roster.connections.close()
 
     token = known.token(PURGE_TOKEN)
     process.configure_logs(as_json=False)
@@ -265,25 +303,27 @@ def _default_endpoint() -> str:
     return DEFAULT_ENDPOINT
 
 
+def _names(lists: list[str] | None) -> frozenset[str]:
+    return frozenset(filter(None, map(str.strip, ",".join(lists or ()).split(","))))
+
+
 def _listener(
-    address: str, certificate: Path | None, key: Path | None, trusted: Path | None, access_log: Path | None
+    address: str,
+    chain: Path | None,
+    key: Path | None,
+    trusted: Path | None,
+    access_log: Path | None,
+    memory: str,
 ) -> Listener:
-    if key and not certificate:
+    if key and not chain:
         raise InputError("--certificate-key needs --certificate")
-    tls = None
-    if certificate:
-        tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-        try:
-            tls.load_cert_chain(certificate, key, password="")
-        except OSError as error:
-            reason = (
-                "it is not a PEM chain with its unencrypted key"
-                if isinstance(error, ssl.SSLError)
-                else error.strerror
-            )
-            raise InputError(f"cannot use the certificate {certificate}: {reason}") from None
+    if (budget := units.parse_size("--memory", memory)) < LEAST_BUDGET:
+        raise InputError(f"--memory must be at least {LEAST_BUDGET // 2**20}MiB")
     host, port = endpoints.host_and_port("--listen", address)
-    return Listener(host=host, port=port, tls=tls, trusted=trusted, access_log=access_log)
+    certificate = Certificate(chain, key) if chain else None
+    return Listener(
+        host=host, port=port, certificate=certificate, trusted=trusted, access_log=access_log, memory=budget
+    )
 
 
 def _serve(service: AbstractAsyncContextManager[Running], log_format: LogFormat) -> None:
@@ -293,7 +333,7 @@ def _serve(service: AbstractAsyncContextManager[Running], log_format: LogFormat)
         async with service as running:
             gc.freeze()
             gc.enable()
-            await signals.wait(running.agent)
+            await signals.wait(running.agent, running.reload)
         if running.agent and running.agent.lost_state:
             raise Exit(1)
 

@@ -7,7 +7,7 @@ gathers from both in the same way.
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import msgspec
 
@@ -17,10 +17,16 @@ from sbs_cell.http.messages import Request
 from sbs_cell.http.ranges import Span
 
 Piece = bytes | memoryview
+Ring = tuple[str, ...]  # The names of the cells in range, among which fetched stripes are shared out.
 
 
 class FetchError(Exception):
-    """A fetch failed. `status` is the HTTP status that the user gets if no retry succeeds."""
+    """A fetch failed. `status` is the HTTP status that the user gets if no retry succeeds.
+
+    `cause` is the label under which the metrics count it.
+    """
+
+    cause = "refused"
 
     def __init__(self, message: str, status: int = 502) -> None:
         super().__init__(message)
@@ -34,17 +40,31 @@ class FetchError(Exception):
 class OriginError(FetchError):
     """The origin cannot be reached, or its response broke off."""
 
+    cause = "origin_failed"
+
 
 class UnreachableError(OriginError):
     """No connection to the origin was made, so another cell may safely try."""
 
+    cause = "origin_unreachable"
+
 
 class ChangedError(FetchError):
-    """The version that was asked for is no longer available."""
+    """The origin does not send the parts of the version that was asked for."""
+
+    cause = "object_changed"
+
+
+class GoneError(FetchError):
+    """A cell no longer holds what it said it did."""
+
+    cause = "evicted"
 
 
 class CellLostError(FetchError):
-    """A cell is dead or too slow."""
+    """A cell is dead, silent or shutting down."""
+
+    cause = "cell_lost"
 
 
 class Body(Protocol):
@@ -80,24 +100,63 @@ class Chain:
                 part.close()
 
 
-class Holding(msgspec.Struct, frozen=True, array_like=True):
-    """What a cell has for a request: its entry and, by chunk, the stripes that it holds or is fetching."""
+class Arriving(NamedTuple):
+    """A span that a cell is fetching. A reader who starts past `horizon` would do better to fetch anew."""
 
-    entry: Entry
-    stripes: dict[int, int]
+    start: int
+    horizon: int
+    end: int
+
+
+class Holding(msgspec.Struct, frozen=True, array_like=True):
+    """What a cell has for a request, which it stores under the name `target`.
+
+    `stripes` are those that it holds of the entry, by chunk. `early` are the spans that it is sending
+    unasked. `purged` is when the target was last purged. A `wary` cell has found that the origin's ranges of
+    this object cannot be trusted, and one that is `cut_off` cannot reach the origin at present.
+    """
+
+    target: str
+    entry: Entry | None = None
+    stripes: dict[int, int] = {}
+    arriving: list[Arriving] = []
+    early: list[Span] = []
+    purged: float = 0.0
+    wary: bool = False
+    cut_off: bool = False
+
+
+class Early(msgspec.Struct, frozen=True, array_like=True):
+    """Asks a cell to send its stripes with its `Holding`, so that a hit takes one round trip.
+
+    The cells in range have these `offsets`, and this one has the `place` among them. It sends only the
+    stripes that lie nearest to it, so that none comes twice, and only from the first `most` bytes that are
+    wanted.
+    """
+
+    offsets: tuple[float, ...]
+    place: int
+    most: int
 
 
 class Order(msgspec.Struct, frozen=True, array_like=True):
-    """Tells a cell which spans of one chunk to send, and describes the user's request for its agent.
+    """Tells a cell which spans of an entry to send. With `fetches`, it gets what it lacks from the origin."""
 
-    `count` is the share of the chunk that the user asked for, or 0 if the cell has been told already.
-    `missed` is the share that was asked for and that no cell in range held. `shared` is the stripes that the
-    other cells held.
+    entry: Entry
+    spans: list[Span]
+    fetches: bool = False
+    ring: Ring = ()
+
+
+class Heard(msgspec.Struct, frozen=True, array_like=True):
+    """Describes a user's request for one chunk, for a cell's agent.
+
+    `count` is the share of the chunk that the user asked for. `missed` is the share that was asked for and
+    that no cell in range held. `shared` is the stripes that the other cells held.
     """
 
     entry: Entry
     chunk: int
-    spans: list[Span]
     count: float
     missed: float
     shared: int
@@ -106,14 +165,36 @@ class Order(msgspec.Struct, frozen=True, array_like=True):
 class FetchOptions(msgspec.Struct, frozen=True, array_like=True):
     """How a cell should send a request to the origin.
 
-    With `share`, other cells will fetch the rest of a large object, so this one fetches only its start. With
-    `insist`, an entry that was stored before the call is not good enough. `validate` is the version to
-    revalidate.
+    With `insist`, an entry that was stored before the call is not good enough. `validate` is the version to
+    revalidate. With `whole`, the response is kept in one piece, because its ranges cannot be trusted.
     """
 
-    share: bool = False
     insist: bool = False
     validate: str | None = None
+    ring: Ring = ()
+    whole: bool = False
+
+
+class Parcel(msgspec.Struct, frozen=True, array_like=True):
+    """Names the stripes of one chunk that the cell `giver` has fetched for another to keep.
+
+    `persistent` says that the origin keeps connections open, so that it is worth opening one ahead of need.
+    """
+
+    giver: str
+    target: str
+    version: str
+    chunk: int
+    stripes: int
+    persistent: bool = False
+
+
+class Purge(msgspec.Struct, frozen=True, array_like=True):
+    """A record that a target was purged. Every cell that takes part in one purge records the same `id`."""
+
+    id: str
+    target: str
+    when: float
 
 
 class FetchedHead(msgspec.Struct, frozen=True, array_like=True):
@@ -134,6 +215,11 @@ class FetchedHead(msgspec.Struct, frozen=True, array_like=True):
     stored: bool = False
     invalidated: list[str] = []
 
+    @property
+    def length(self) -> int | None:
+        """The number of bytes in the body, if the entry says."""
+        return self.end - self.start if self.entry and self.end is not None else None
+
 
 @dataclass(slots=True)
 class Fetched:
@@ -153,20 +239,41 @@ class Source(Protocol):
     def reachable(self) -> bool:
         """Whether the cell is thought to be up. After a failure it is False until the cell replies again."""
 
-    async def look(self, request: Request) -> Holding | None:
-        """Return what is stored for a request, without contacting the origin."""
+    async def look(self, request: Request, early: Early | None = None) -> tuple[Holding, Body]:
+        """Return what is stored for a request, and the bytes of its `early` spans.
+
+        The origin is not asked.
+        """
 
     async def ask(self, request: Request, options: FetchOptions, upload: Body | None = None) -> Fetched:
-        """Send a request to the origin, and store as much of the response as may be stored."""
+        """Send the user's own request to the origin, and store as much of the response as may be stored."""
 
     async def read(self, request: Request, order: Order) -> Body:
-        """Return the order's spans as one body, fetching whatever the cell does not hold.
+        """Return the order's spans as one body. The call returns once the version of its gaps is certain."""
 
-        The call returns once the version of those bytes is certain.
-        """
+    def hear(self, heard: Heard) -> None:
+        """Count a request. If the message is lost, the cell only misses a count."""
+
+    async def answers(self) -> bool:
+        """Ask whether the cell takes work."""
 
     async def invalidate(self, targets: list[str]) -> None:
         """Stop serving these targets until they have been revalidated or fetched again."""
 
-    async def purge(self, target: str, token: str) -> bool:
+    async def purge(self, target: str, host: str | None, token: str, purge_id: str) -> bool:
         """Remove every variant and stripe of a target, and say whether there was any."""
+
+
+class Peer(Protocol):
+    """Another cell, as a cell sees it. Any call may raise `FetchError`."""
+
+    offset: float
+
+    async def take(self, parcel: Parcel) -> None:
+        """Have the cell collect a parcel from its giver. The call returns when it has."""
+
+    async def give(self, parcel: Parcel) -> tuple[Entry, Body]:
+        """Return the entry and the bytes of a parcel."""
+
+    async def purges(self, cursor: str) -> tuple[list[Purge], str]:
+        """Return the purges that the cell has recorded since it gave this cursor, and the next cursor."""

@@ -13,8 +13,9 @@ from typer.main import get_command
 from sbs_agent.fleet import page
 from sbs_agent.wire import messages
 from sbs_cell.peers import protocol
+from sbs_cell.peers.v1.protocol import CallName
 from sbs_cell.prefetch.messages import ROUTE as PREFETCH_ROUTE
-from sbs_cell.serving import server
+from sbs_cell.serving import router
 from tests.support import ROOT, command
 
 PUBLIC_MODULES = ["sbs_agent", "sbs_agent.feeds", "precompute", "sbs_emulator"]
@@ -90,10 +91,11 @@ def surface():
         for name, each in get_command(importlib.import_module(f"{package}.cli").app).commands.items():
             flags = [flag for option in each.params for flag in (*option.opts, *option.secondary_opts)]
             yield " ".join([program, name, *flags])
-    calls = " ".join(typing.get_args(protocol.CallName))
+    calls = " ".join(typing.get_args(CallName))
     yield f"route sbs-cell {protocol.ROUTE} {protocol.TOKEN_FIELD}: {calls}"
     yield f"route sbs-cell {PREFETCH_ROUTE}"
-    yield f"route sbs-cell gateway {server.CELLS_FIELD}"
+    yield f"route sbs-cell gateway {router.CELLS_FIELD}"
+    yield f"route sbs-cell {router.HEALTH_ROUTE}"
     yield f"route sbs-agent hub {page.ROUTE}"
     yield f"messages {' '.join(sorted(messages.TYPES))}"
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import secrets
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from contextlib import ExitStack, suppress
 from typing import Any, Self
 
@@ -58,6 +58,7 @@ class Agent:
         self._options = options or Options()
         self._monitor = Monitor("sbs_agent", COUNTERS)
         self._run = secrets.token_hex(8)
+        self._host_metrics: Callable[[], Iterable[Any]] = tuple
 
     async def __aenter__(self) -> Self:
         self._tasks: list[asyncio.Task[None]] = []
@@ -107,9 +108,13 @@ class Agent:
         """Announce demand, as an `expect` message does. Call it on the agent's event loop."""
         self._dispatcher.expect(announcement)
 
-    def attach(self, host: Host) -> None:
-        """Let a cell in this process exchange paths with the fleet, and report what it really prefetched."""
+    def attach(self, host: Host, metrics: Callable[[], Iterable[Any]] = tuple) -> None:
+        """Let a cell in this process exchange paths with the fleet, and report what it really prefetched.
+
+        `metrics` returns the cell's own Prometheus metrics, which are served with the agent's.
+        """
         self._dispatcher.host = host
+        self._host_metrics = metrics
 
     def status(self) -> dict[str, Any]:
         """The agent's tables, saving, counters and limits, under the keys in docs/protocol.md."""
@@ -146,8 +151,8 @@ class Agent:
             require_extra("prometheus_client", "metrics", "--metrics")
             from sbs_agent.service import metrics
 
-            port = stack.enter_context(metrics.serving(options.metrics_address, self._monitor, self.status))
-            self._monitor.log.info("serving metrics", port=port)
+            collects = metrics.of_agent(self._monitor, self.status), lambda: self._host_metrics()
+            stack.enter_context(metrics.serving(options.metrics_address, self._monitor, *collects))
         self._sockets = Sockets(options, self._monitor, stack)
         if options.publish:
             self._publisher = self._sockets.publish(options.publish, self._on_subscriber)

@@ -1,6 +1,6 @@
 """Prometheus metrics, read from the agent's status at each scrape."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -29,43 +29,53 @@ TRAFFIC = {
 TICK_BUCKETS = [0.00025 * 2**n for n in range(13)]
 
 
-class _StatusCollector(Collector):
-    def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
-        self._status = status
+class _Collector(Collector):
+    def __init__(self, collect: Callable[[], Iterable[Metric]]) -> None:
+        self._collect = collect
 
-    def collect(self) -> Iterator[Metric]:
-        status = self._status()
-        for name, meaning in COUNTERS.items():
-            yield CounterMetricFamily(f"sbs_{name}", meaning, status["counters"][name])
-        for name, meaning in GAUGES.items():
-            if status[name] is not None:
-                yield GaugeMetricFamily(f"sbs_{name}", meaning, float(status[name]))
-        for name, meaning in TRAFFIC.items():
-            if name in status["traffic"]["in_all"]:
-                yield CounterMetricFamily(f"sbs_{name}", meaning, status["traffic"]["in_all"][name])
-        saving = GaugeMetricFamily("sbs_net_saving", "The share of the backhaul saved", labels=["span"])
-        for span, traffic in status["traffic"].items():
-            if "net_saving" in traffic:
-                saving.add_metric([span], traffic["net_saving"])
-        if saving.samples:
-            yield saving
-        yield InfoMetricFamily("sbs_tables", "The active tables", {"digest": status["tables"]})
+    def collect(self) -> Iterable[Metric]:
+        return self._collect()
+
+
+def of_agent(monitor: Monitor, status: Callable[[], dict[str, Any]]) -> Callable[[], Iterable[Metric]]:
+    """Start timing an agent's ticks, and return what collects its metrics."""
+    ticks = Histogram("sbs_tick_seconds", "Time to decide", registry=None, buckets=TICK_BUCKETS)
+    monitor.time_tick = ticks.observe
+    return lambda: [*_of_status(status()), *ticks.collect()]
+
+
+def _of_status(status: dict[str, Any]) -> Iterator[Metric]:
+    for name, meaning in COUNTERS.items():
+        yield CounterMetricFamily(f"sbs_{name}", meaning, status["counters"][name])
+    for name, meaning in GAUGES.items():
+        if status[name] is not None:
+            yield GaugeMetricFamily(f"sbs_{name}", meaning, float(status[name]))
+    for name, meaning in TRAFFIC.items():
+        if name in status["traffic"]["in_all"]:
+            yield CounterMetricFamily(f"sbs_{name}", meaning, status["traffic"]["in_all"][name])
+    saving = GaugeMetricFamily("sbs_net_saving", "The share of the backhaul saved", labels=["span"])
+    for span, traffic in status["traffic"].items():
+        if "net_saving" in traffic:
+            saving.add_metric([span], traffic["net_saving"])
+    if saving.samples:
+        yield saving
+    yield InfoMetricFamily("sbs_tables", "The active tables", {"digest": status["tables"]})
 
 
 @contextmanager
-def serving(address: str, monitor: Monitor, status: Callable[[], dict[str, Any]]) -> Iterator[int]:
-    """Serve /metrics from a thread, and yield the port."""
+def serving(address: str, monitor: Monitor, *collects: Callable[[], Iterable[Metric]]) -> Iterator[None]:
+    """Serve /metrics from a thread."""
     registry = CollectorRegistry()
-    registry.register(_StatusCollector(status))
-    ticks = Histogram("sbs_tick_seconds", "Time to decide", registry=registry, buckets=TICK_BUCKETS)
-    monitor.time_tick = ticks.observe
+    for collect in collects:
+        registry.register(_Collector(collect))
     host, _, port = address.rpartition(":")
     try:
         server, _ = start_http_server(int(port), host.strip("[]"), registry)
     except OSError as error:
         raise InputError(f"cannot serve metrics on {address}: {error.strerror}") from None
+    monitor.log.info("serving metrics", port=server.server_port)
     try:
-        yield server.server_port
+        yield
     finally:
         server.shutdown()
         server.server_close()

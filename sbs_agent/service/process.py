@@ -3,7 +3,7 @@
 import asyncio
 import signal
 import sys
-from collections.abc import MutableMapping
+from collections.abc import Callable, MutableMapping
 from contextlib import suppress
 from typing import Any
 
@@ -50,9 +50,12 @@ class Signals:
         for number, event in events.items():
             asyncio.get_running_loop().add_signal_handler(number, event.set)
 
-    async def wait(self, agent: Agent | None = None) -> None:
-        """Until SIGTERM or SIGINT, or raise if the agent fails. SIGHUP reloads its tables."""
-        works = [self._stop.wait(), *((self._reload(agent), agent.serve_forever()) if agent else ())]
+    async def wait(self, agent: Agent | None = None, reload: Callable[[], None] = lambda: None) -> None:
+        """Wait for SIGTERM or SIGINT, or raise if the agent fails.
+
+        SIGHUP calls `reload` and reloads the tables.
+        """
+        works = [self._stop.wait(), self._reload(agent, reload), *([agent.serve_forever()] if agent else [])]
         done, pending = await asyncio.wait(
             map(asyncio.create_task, works), return_when=asyncio.FIRST_COMPLETED
         )
@@ -60,11 +63,13 @@ class Signals:
             task.cancel()
         done.pop().result()
 
-    async def _reload(self, agent: Agent) -> None:
+    async def _reload(self, agent: Agent | None, reload: Callable[[], None]) -> None:
         while await self._hangup.wait():
             self._hangup.clear()
-            with suppress(InputError):  # Logged, and shown in the status.
-                await agent.reload()
+            reload()
+            if agent:
+                with suppress(InputError):  # Logged, and shown in the status.
+                    await agent.reload()
 
 
 async def serve(agent: Agent) -> None:

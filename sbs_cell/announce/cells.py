@@ -12,7 +12,8 @@ from yarl import URL
 from sbs_agent.fleet.file import PURGE_TOKEN, Fleet, Site
 from sbs_cell.prefetch.messages import ROUTE, Notice, Progress
 from sbs_cell.source import CellLostError, FetchError
-from sbs_cell.upstream.origin import CONNECT_SECONDS, SILENCE_SECONDS, client_session
+from sbs_cell.upstream.connections import client_session, tls_context
+from sbs_cell.upstream.origin import CONNECT_SECONDS, SILENCE_SECONDS
 
 AT_ONCE = 64
 NOTICE_SECONDS = 15.0
@@ -28,7 +29,7 @@ class Cells:
         timeout = aiohttp.ClientTimeout(
             sock_connect=CONNECT_SECONDS, sock_read=SILENCE_SECONDS + CONNECT_SECONDS
         )
-        self._session = client_session(trusted, timeout)
+        self._session = client_session(aiohttp.TCPConnector(limit=0, ssl=tls_context(trusted)), timeout)
 
     async def close(self) -> None:
         await self._session.close()
@@ -58,14 +59,14 @@ class Cells:
                 return progress
         raise FetchError("it does not respond as a cell does")
 
-    async def content_type(self, target: str) -> str:
+    async def content_type(self, host: str | None, target: str) -> str:
         with suppress(FetchError):
-            async with self._open("HEAD", target) as response:
+            async with self._open("HEAD", host, target) as response:
                 return response.content_type if response.status == 200 else ""
         return ""
 
-    async def read(self, target: str, most: int) -> bytes:
-        async with self._open("GET", target) as response:
+    async def read(self, host: str | None, target: str, most: int) -> bytes:
+        async with self._open("GET", host, target) as response:
             if response.status != 200:
                 ours = "Via" not in response.headers  # The cell signs all that it passes on.
                 said = (await response.content.read(200)).decode(errors="replace").strip()
@@ -78,11 +79,17 @@ class Cells:
             return bytes(data)
 
     @asynccontextmanager
-    async def _open(self, method: str, target: str) -> AsyncIterator[aiohttp.ClientResponse]:
+    async def _open(
+        self, method: str, host: str | None, target: str
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
         while self._readers:
             try:
                 response = await self._session.request(
-                    method, _url(self._readers[0], target), allow_redirects=False, auto_decompress=True
+                    method,
+                    _url(self._readers[0], target),
+                    headers={"Host": host} if host else {},
+                    allow_redirects=False,
+                    auto_decompress=True,
                 )
             except (aiohttp.ClientError, OSError):
                 del self._readers[0]

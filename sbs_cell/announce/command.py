@@ -15,6 +15,7 @@ from sbs_agent.fleet.file import PURGE_TOKEN, Fleet, Site
 from sbs_cell.announce.cells import Cells
 from sbs_cell.announce.manifests import Expansion
 from sbs_cell.announce.renditions import Choice
+from sbs_cell.http.targets import host_of
 from sbs_cell.prefetch.messages import MAX_ANNOUNCED, MAX_OBJECTS, Notice, Wanted
 from sbs_cell.source import CellLostError, FetchError
 
@@ -117,14 +118,17 @@ async def announce(fleet: Fleet, trusted: Path | None, job: Job, show: Callable[
     """Run the command. `show` is called with how many of all the cells' objects are done, and their total."""
     cells = Cells(fleet, trusted)
     try:
-        expansion = Expansion(cells, job.choice)
+        hosts = dict.fromkeys(map(host_of, job.urls))
+        expansions = {host: Expansion(cells, job.choice, host) for host in hosts}
         for url in job.urls:
-            await expansion.add(url)
+            await expansions[host_of(url)].add(url)
         objects = [
-            Wanted(target, coding)
+            Wanted(target, coding, host)
+            for host, expansion in expansions.items()
             for target, is_manifest in expansion.targets.items()
             for coding in dict.fromkeys([None, *job.codings, *USUAL_CODINGS * is_manifest])
         ]
+        count = sum(len(expansion.targets) for expansion in expansions.values())
         if len(objects) > MAX_ANNOUNCED:
             raise InputError(f"these URLs have more than {MAX_ANNOUNCED:,} variants: announce fewer at once")
         followers = [_Follower(site, objects) for site in fleet.sites]
@@ -132,7 +136,7 @@ async def announce(fleet: Fleet, trusted: Path | None, job: Job, show: Callable[
 
         def moved() -> None:
             left = sum(len(follower.pending) for follower in followers if not follower.error)
-            show(int((1 - left / total) * len(expansion.targets)), len(expansion.targets))
+            show(int((1 - left / total) * count), count)
 
         notice = Notice([], job.start, job.until, secrets.token_hex(8))
         await asyncio.gather(*(follower.run(cells, notice, job.wait, moved) for follower in followers))
@@ -141,20 +145,30 @@ async def announce(fleet: Fleet, trusted: Path | None, job: Job, show: Callable[
     statuses = {follower.error.status if follower.error else 200 for follower in followers}
     if 401 in statuses and 200 not in statuses:
         raise InputError(f"{fleet.path.with_name(PURGE_TOKEN)}: that is not the purge token")
-    return _outcome(expansion, followers)
+    return _outcome(expansions, followers)
 
 
-def _outcome(expansion: Expansion, followers: list[_Follower]) -> Outcome:
+def _outcome(expansions: dict[str | None, Expansion], followers: list[_Follower]) -> Outcome:
+    has_several = len(expansions.keys() - {None}) > 1
+
+    def shown(path: str, host: str | None) -> str:
+        return f"//{host}{path}" if has_several and host and path.startswith("/") else path
+
     working = [follower for follower in followers if not follower.error]
-    failures: dict[tuple[str, str], dict[str, None]] = {pair: {} for pair in expansion.failed.items()}
+    announced = {shown(path, host) for host, found in expansions.items() for path in found.targets}
+    failures: dict[tuple[str, str], dict[str, None]] = {
+        (shown(path, host), reason): {}
+        for host, found in expansions.items()
+        for path, reason in found.failed.items()
+    }
     for follower in followers:
         for wanted, reason in follower.failed.items():
-            failures.setdefault((wanted.path, reason), {})[follower.site.name] = None
-    sound = expansion.targets.keys() - {target for target, _ in failures} if working else set()
+            failures.setdefault((shown(wanted.path, wanted.host), reason), {})[follower.site.name] = None
+    sound = announced - {url for url, _ in failures} if working else set()
     return Outcome(
-        announced=len(expansion.targets) * bool(working),
-        held=len(sound - {wanted.path for follower in working for wanted in follower.pending}),
-        unchecked=len(sound & {wanted.path for follower in working for wanted in follower.unchecked}),
+        announced=len(announced) * bool(working),
+        held=len(sound - {shown(w.path, w.host) for follower in working for w in follower.pending}),
+        unchecked=len(sound & {shown(w.path, w.host) for follower in working for w in follower.unchecked}),
         cells=[follower.site.name for follower in working],
         failed=[Failure(url, reason, list(names)) for (url, reason), names in failures.items()],
         failed_cells={follower.site.name: str(follower.error) for follower in followers if follower.error},

@@ -9,8 +9,7 @@ from sbs_agent import InputError, text, units
 from sbs_agent.control.schedule import DAY, HOUR
 from sbs_agent.files import read_limited
 from sbs_cell.http import privacy
-from sbs_cell.http.targets import target_of
-from sbs_cell.peers.protocol import RESERVED
+from sbs_cell.http.targets import RESERVED, host_of, target_of
 
 MAX_LIST_BYTES = 2**24
 
@@ -28,7 +27,7 @@ def urls_of(given: list[str], listed: Path | None) -> list[str]:
         raise InputError(f"{listed} lists no URL" if listed else "give at least one URL, or --list FILE")
     for url, place in places.items():
         target = target_of(url)
-        if target is None or target.startswith(RESERVED):
+        if target is None or target.startswith(RESERVED) or not (host_of(url) or "").isprintable():
             raise InputError(f"{place}give a URL, or a path that starts with /, not {url[:80]!r}")
     return list(places)
 

@@ -12,9 +12,8 @@ from urllib.parse import urljoin, urlsplit
 from sbs_agent import InputError
 from sbs_cell.announce import dash, hls
 from sbs_cell.announce.renditions import Choice
-from sbs_cell.http.targets import target_of
+from sbs_cell.http.targets import RESERVED, target_of
 from sbs_cell.limits import MAX_FIELD_BYTES
-from sbs_cell.peers.protocol import RESERVED
 from sbs_cell.prefetch.messages import MAX_ANNOUNCED
 from sbs_cell.source import FetchError
 
@@ -30,17 +29,21 @@ _MANIFEST_TYPE = re.compile(r"mpegurl|dash\+xml", re.IGNORECASE)
 class Reader(Protocol):
     """Reads objects as a player would."""
 
-    async def content_type(self, target: str) -> str:
+    async def content_type(self, host: str | None, target: str) -> str:
         """Return an object's media type, or an empty text if that cannot be learnt."""
 
-    async def read(self, target: str, most: int) -> bytes:
+    async def read(self, host: str | None, target: str, most: int) -> bytes:
         """Return a body of at most so many bytes. Raises `FetchError`."""
 
 
 class Expansion:
-    """Collects `targets`, each with whether it is a manifest, and the URLs that `failed`, each with why."""
+    """Collects `targets`, each with whether it is a manifest, and the URLs that `failed`, each with why.
 
-    def __init__(self, reader: Reader, choice: Choice) -> None:
+    All its URLs have the same `host`, or none.
+    """
+
+    def __init__(self, reader: Reader, choice: Choice, host: str | None = None) -> None:
+        self._host = host
         self._reader = reader
         self._choice = choice
         self._manifests_left = 0
@@ -53,7 +56,7 @@ class Expansion:
         name = target.partition("?")[0].rpartition("/")[2]
         is_manifest = bool(_MANIFEST_NAME.search(name))
         if "." not in name:
-            is_manifest = bool(_MANIFEST_TYPE.search(await self._reader.content_type(target)))
+            is_manifest = bool(_MANIFEST_TYPE.search(await self._reader.content_type(self._host, target)))
         host = re.match(r"https?://[^/?#]*", given, re.IGNORECASE)
         self._manifests_left = MAX_MANIFESTS
         await self._add((host[0] if host else _NO_HOST) + target, target, is_manifest, 1)
@@ -90,7 +93,7 @@ class Expansion:
             raise FetchError(f"manifests are nested more than {MAX_DEPTH} deep")
         if self._manifests_left < 0:
             raise FetchError(f"one URL leads to more than {MAX_MANIFESTS} manifests")
-        data = await self._reader.read(target, MAX_MANIFEST_BYTES)
+        data = await self._reader.read(self._host, target, MAX_MANIFEST_BYTES)
         found: dict[str, bool] = {}
         try:
             for count, (reference, is_nested) in enumerate(self._references(data, url)):

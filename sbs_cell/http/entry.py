@@ -24,7 +24,10 @@ class Entry(msgspec.Struct, frozen=True, dict=True):
     an entry is derived from the validator. Any other entry gets a random version for each download.
 
     `variant` is a digest of the request's values for the fields in `vary`. `selecting` holds those values so
-    that a prefetch can send them, or is None if they are a user's secrets.
+    that a prefetch can send them, or is None if the request held a user's secrets.
+
+    A `personal` entry may have depended on who asked, so only its ETag can show that it suits another user.
+    `cors_checked` is False if the origin might have added CORS fields for a request with Origin.
     """
 
     target: str
@@ -38,6 +41,8 @@ class Entry(msgspec.Struct, frozen=True, dict=True):
     selecting: Pairs | None
     public: bool
     freshness: Freshness
+    personal: bool = False
+    cors_checked: bool = True
 
     @cached_property
     def headers(self) -> Headers:
@@ -46,6 +51,11 @@ class Entry(msgspec.Struct, frozen=True, dict=True):
     @cached_property
     def key(self) -> str:
         return key_of(self.target)
+
+    @property
+    def takes_ranges(self) -> bool:
+        """Whether the origin is known to accept Range for this object."""
+        return self.divisible or "bytes" in self.headers.get("Accept-Ranges", "").lower()
 
     def content(self, chunk: int) -> str:
         """Return a chunk's id for the controller and the disk.
@@ -64,15 +74,38 @@ class Entry(msgspec.Struct, frozen=True, dict=True):
         stripe = self.cut(chunk).stripe
         return (2 << (span[1] - 1 - base) // stripe) - (1 << (span[0] - base) // stripe)
 
+    def whole_stripes(self, chunk: int, span: Span) -> int:
+        """Return the stripes of a chunk that lie wholly within a span of the object."""
+        cut = self.cut(chunk)
+        start, end = (min(max(edge - chunk * CHUNK_BYTES, 0), cut.size) for edge in span)
+        first, last = -(-start // cut.stripe), cut.count if end == cut.size else end // cut.stripe
+        return (1 << last) - (1 << first) if first < last and start < end else 0
+
     def spans(self, chunk: int, stripes: int, within: Span | None = None) -> list[Span]:
         """Return the runs of bytes that these stripes cover, in order, clipped to `within` if it is given."""
         base = chunk * CHUNK_BYTES
         cut = self.cut(chunk)
         low, high = within or (base, base + cut.size)
-        return [
+        clipped = (
             (max(base + first * cut.stripe, low), min(base + end * cut.stripe, high))
             for first, end in _runs(stripes)
-        ]
+        )
+        return [(start, end) for start, end in clipped if start < end]
+
+    def run_end(self, stripes: int, position: int) -> int:
+        """Return where these stripes of its chunk first leave a gap, from a position on."""
+        chunk, inside = divmod(position, CHUNK_BYTES)
+        cut = self.cut(chunk)
+        first = inside // cut.stripe
+        onward = stripes >> first
+        count = (~onward & (onward + 1)).bit_length() - 1
+        return chunk * CHUNK_BYTES + min((first + count) * cut.stripe, cut.size) if count else position
+
+    def widened(self, span: Span) -> Span:
+        """Return the span of the whole stripes that a span touches."""
+        start, end = span
+        first, last = self.cut(start // CHUNK_BYTES).stripe, self.cut((end - 1) // CHUNK_BYTES).stripe
+        return start // first * first, min(-(-end // last) * last, self.length or 0)
 
 
 @lru_cache(maxsize=4096)

@@ -27,6 +27,9 @@ HOP_BY_HOP = frozenset(
     }
 )
 
+# The parser gives each byte that is not UTF-8 as a surrogate, which msgpack cannot carry.
+_AS_STAND_IN = {0xDC00 + byte: 0x10FE00 + byte for byte in range(0x80, 0x100)}
+_AS_SURROGATE = {stand_in: surrogate for surrogate, stand_in in _AS_STAND_IN.items()}
 _MEMBER = re.compile(r'(?:[^,"]|"(?:[^"\\]|\\.)*+(?:"|$))++')
 _ENTITY_TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -66,6 +69,10 @@ def count(text: str | None) -> int | None:
     return int(text.lstrip("0")[:19] or 0) if text and text.isascii() and text.isdigit() else None
 
 
+def content_length(head: Pairs) -> int | None:
+    return count(next((value for name, value in reversed(head) if name.lower() == "content-length"), None))
+
+
 def seconds(text: str | None) -> int | None:
     found = count(text)
     return found and min(found, MOST_SECONDS)
@@ -103,20 +110,29 @@ def end_to_end(headers: Headers) -> CIMultiDict[str]:
 
 
 def pairs(headers: Headers) -> Pairs:
-    """Return the fields as plain text.
+    """Return the fields as text that can be stored and sent to a peer. `restored` gives the bytes back.
 
-    Values that are not UTF-8 are read as Latin-1, because aiohttp would drop their bytes.
+    Bytes beyond ASCII are opaque (RFC 9110, section 5.5). Each that is not part of a UTF-8 character stands
+    as a character of Unicode's private use area.
     """
     return [(str(name), value if value.isascii() else _as_text(value)) for name, value in headers.items()]
+
+
+def restored(head: bytes) -> bytes:
+    """Turn the stand-ins of `pairs`, in a head that was encoded as UTF-8, back into the original bytes."""
+    return head.decode().translate(_AS_SURROGATE).encode(errors="surrogateescape")
 
 
 def without(fields: Iterable[tuple[str, str]], names: frozenset[str]) -> Pairs:
     return [(name, value) for name, value in fields if name.lower() not in names]
 
 
+def forwarded_for(fields: Pairs, address: str | None) -> Pairs:
+    """Add a client's address to X-Forwarded-For, as one line, since some origins read only the first."""
+    named = [value for name, value in fields if name.lower() == "x-forwarded-for"]
+    rest = without(fields, frozenset({"x-forwarded-for"})) if named else fields
+    return [*rest, ("X-Forwarded-For", ", ".join([*named, address or "unknown"]))]
+
+
 def _as_text(value: str) -> str:
-    raw = value.encode(errors="surrogateescape")
-    try:
-        return raw.decode()
-    except UnicodeError:
-        return raw.decode("latin-1")
+    return value.translate(_AS_STAND_IN)

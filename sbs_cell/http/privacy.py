@@ -8,7 +8,10 @@ from sbs_cell.http.targets import is_target
 
 MAX_TARGET_LENGTH = 2048
 MAX_CODING_LENGTH = 128
-_CREDENTIAL = re.compile("auth|cookie|token|secret|session|signature|api-?key|password", re.IGNORECASE)
+# Players label each playback with CMCD-Session or X-Playback-Session-Id, which grant nothing.
+_CREDENTIAL = re.compile(
+    "auth|cookie|token|secret|(?<!cmcd-)(?<!playback-)session|signature|api-?key|password", re.IGNORECASE
+)
 # These parameters choose a version or a form of an object, and their values are too short to be signatures.
 _PLAIN_PARAMETER = re.compile(
     r"(?:v|ver|version|rev|w|h|width|height|size|dpr|q|quality|format|fm|lang|page)=[\w.-]{1,12}", re.ASCII
@@ -26,8 +29,13 @@ _CODING = re.compile(r"[\w ,;=.*-]*", re.ASCII)
 
 
 def is_anonymous(request: Request) -> bool:
-    """Whether a request has no cookie, no authorization, and no other field that is named like a secret."""
-    return not _CREDENTIAL.search(" ".join(request.headers))
+    """Whether a request has no credentials, and no parameter that was set aside."""
+    return not request.spelt and not has_credentials(request)
+
+
+def has_credentials(request: Request) -> bool:
+    """Whether a request has a cookie, authorization, or another field that is named like a secret."""
+    return bool(_CREDENTIAL.search(" ".join(request.headers)))
 
 
 def looks_public(target: str) -> bool:

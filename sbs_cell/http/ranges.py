@@ -6,7 +6,7 @@ The rest of the package works in spans. A span runs from its start up to, and no
 import re
 from itertools import pairwise
 
-MAX_RANGES = 32
+MAX_RANGES = 256  # A request for more gets the whole object, as section 14.2 allows.
 
 Span = tuple[int, int]
 # A range's first and last byte, as written. `(None, n)` means the last n bytes.
@@ -55,6 +55,10 @@ def resolve(specs: list[Spec], length: int) -> list[Span]:
         else:
             merged.append((start, end))
     return merged
+
+
+def length_of(spans: list[Span]) -> int:
+    return sum(end - start for start, end in spans)
 
 
 def request_field(span: Span) -> str:

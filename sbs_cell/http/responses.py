@@ -42,7 +42,7 @@ def outline(entry: Entry, request: Request, boundary: str) -> Outline:
     if entry.status == 200 and "Accept-Ranges" not in entry.headers:
         head.append(("Accept-Ranges", "bytes"))
     specs = rules.wanted_ranges(entry, request)
-    spans = ranges.resolve(specs, length) if specs and len(specs) <= ranges.MAX_RANGES else []
+    spans = ranges.resolve(specs, length) if specs else []
     if specs and not spans:
         return Outline(416, [("Content-Range", f"bytes */{length}"), ("Content-Length", "0")], [])
     status: int = entry.status
@@ -62,6 +62,14 @@ def outline(entry: Entry, request: Request, boundary: str) -> Outline:
     size = sum(len(part) if isinstance(part, bytes) else part[1] - part[0] for part in parts)
     head.append(("Content-Length", str(size)))
     return Outline(status, head, parts if request.method == "GET" else [])
+
+
+def wanted_spans(entry: Entry, request: Request) -> list[Span]:
+    """Return the spans that a request asks for, at less cost than its whole outline."""
+    if request.method != "GET" or not entry.length or rules.not_modified(entry, request):
+        return []
+    specs = rules.wanted_ranges(entry, request)
+    return ranges.resolve(specs, entry.length) if specs else [(0, entry.length)]
 
 
 def _can_part(entry: Entry, spans: list[Span]) -> bool:

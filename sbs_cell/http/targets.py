@@ -1,12 +1,13 @@
 """Reduces a request line or a URL to its target, which is the path and query.
 
-The host is ignored, because a cell has only one origin.
+A host is never fetched from. At most it selects one of the origins that the operator listed.
 """
 
 import re
 from urllib.parse import quote
 
-_ABSOLUTE = re.compile(r"https?://[^/?#]*", re.IGNORECASE)
+RESERVED = "/.sbs/"  # Paths that start with this are the fleet's own.
+_ABSOLUTE = re.compile(r"https?://([^/?#]*)", re.IGNORECASE)
 _TARGET = re.compile(r'/[!"$-~]*')
 _VISIBLE = "".join(map(chr, range(0x21, 0x7F)))
 
@@ -22,6 +23,12 @@ def target_of(text: str) -> str | None:
         text = "/" + text[authority.end() :].removeprefix("/")
     target = quote(text.partition("#")[0], safe=_VISIBLE, errors="surrogateescape")
     return target if is_target(target) else None
+
+
+def host_of(text: str) -> str | None:
+    """Return the host and port in a URL, or None if it is only a path."""
+    authority = _ABSOLUTE.match(text)
+    return authority[1].rpartition("@")[2] if authority else None
 
 
 def is_target(text: str) -> bool:

@@ -1,286 +1,235 @@
-"""The calling end of a peer connection, through which a handler uses a cell across the network.
+"""A cell across the network, as a `Source` for handlers and as a `Peer` for other cells.
 
 However the cell fails, the caller gets `CellLostError` after a bounded wait.
 """
 
 import asyncio
+import math
 import time
-from collections.abc import Coroutine
+from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
+from functools import partial
 
-import aiohttp
-import msgspec
-from aiohttp import ClientWebSocketResponse, WSMsgType
 from msgspec.structs import replace
 from yarl import URL
 
 from sbs_agent.fleet.file import Site
-from sbs_agent.service.monitor import Monitor
 from sbs_cell.http import fields
+from sbs_cell.http.entry import Entry
 from sbs_cell.http.messages import Request
-from sbs_cell.limits import IDLE_SECONDS
 from sbs_cell.peers import protocol
-from sbs_cell.peers.protocol import Call, PeerReply
-from sbs_cell.source import Body, CellLostError, Chain, Fetched, FetchError, FetchOptions, Holding, Order
-from sbs_cell.upstream.origin import client_session
+from sbs_cell.peers.channel import first_window
+from sbs_cell.peers.connections import Blame, Connection, PeerConnections
+from sbs_cell.peers.protocol import Call, Forwarded, Reply, lead_of, on_our_clock
+from sbs_cell.peers.v1.client import OldCell
+from sbs_cell.placement.stripes import SMALL_BYTES
+from sbs_cell.source import (
+    Body,
+    CellLostError,
+    Chain,
+    Early,
+    Fetched,
+    FetchError,
+    FetchOptions,
+    Heard,
+    Holding,
+    Order,
+    Parcel,
+    Purge,
+)
 
-# Seconds that a cell may keep a handler waiting, not counting its waits on its disk or the origin.
-PEER_TIMEOUT = 2.0
-LEAST_RATE = 125_000  # Bytes a second, or 1 Mbit/s. A slower link gradually uses up the timeout.
-RETRY_SECONDS = 0.5
-MOST_IDLE = 64  # The most idle connections that are kept open to one cell.
-
-
-class PeerConnections:
-    """Opens peer connections, and holds the session, token and background tasks that they all share."""
-
-    def __init__(self, token: str, trusted: Path | None, monitor: Monitor) -> None:
-        self._session = client_session(trusted, aiohttp.ClientTimeout(), _refuse_redirects)
-        self._token = token
-        self.monitor = monitor
-        self._tasks: set[asyncio.Task[object]] = set()
-
-    async def close(self) -> None:
-        while self._tasks:
-            for task in self._tasks:
-                task.cancel()
-            await asyncio.wait(self._tasks)
-        await self._session.close()
-
-    async def connect(self, url: URL) -> ClientWebSocketResponse:
-        return await self._session.ws_connect(
-            url.with_path(protocol.ROUTE),
-            headers={protocol.TOKEN_FIELD: self._token},
-            max_msg_size=protocol.MAX_MESSAGE_BYTES,
-            timeout=aiohttp.ClientWSTimeout(ws_close=0.001),  # Closing cancels a call, so it must not wait.
-        )
-
-    def in_background(self, work: Coroutine[None, None, object]) -> asyncio.Task[object]:
-        self._tasks.add(task := asyncio.create_task(work))
-        task.add_done_callback(self._tasks.discard)
-        return task
+RETRY_SECONDS = 0.5  # Between two tries of a cell that is lost.
+MOST_CONNECTIONS = 3
+BUSY_CALLS = 4  # Once every connection has this many calls, another is opened, so that new calls queue less.
+HEARD_SECONDS, MOST_HEARD = 0.05, 32  # Counts are sent in batches, which cost far less for each.
+OLD_SECONDS = 10.0  # A cell that spoke version 1 is asked again after this long, since it may be upgraded.
+_MALFORMED = "does not answer as a cell does"
 
 
 class PeerClient:
-    """A remote cell, as a `Source`.
+    """After a user's call fails, the cell is not `reachable` until it replies to a ping in the background."""
 
-    After a failure the cell is marked unreachable, until it replies to a `look` sent in the background.
-    """
-
-    def __init__(self, site: Site, connections: PeerConnections) -> None:
+    def __init__(self, site: Site, shared: PeerConnections) -> None:
         self.name = site.name
         self.offset = site.offset
+        self.url = URL(site.url)
         self.reachable = True
-        self.connections = connections
-        self._url = URL(site.url)
-        self._idle: list[tuple[float, ClientWebSocketResponse]] = []
+        self._shared = shared
+        self._connections: list[Connection] = []
+        self._connecting: asyncio.Task[object] | None = None
+        self._refusal = ""  # Why the last try to connect failed.
+        self._old = OldCell(partial(shared.connect_v1, self.url), shared.in_background, self._lost)
+        self._old_until = -math.inf
+        self._heard: list[Heard] = []
+        self._retired = False
 
-    async def look(self, request: Request) -> Holding | None:
-        reply = await _Exchange(self).call(_about("look", request))
-        holding = reply.holding
-        return holding and Holding(reply.on_our_clock(holding.entry, time.time()), holding.stripes)
+    async def look(self, request: Request, early: Early | None = None) -> tuple[Holding, Body]:
+        forwarded = self._forwarded(request)
+        if not (connection := await self._connection(self._lost)):
+            return await self._old.look(forwarded), Chain()
+        window = max(early.most // len(early.offsets), SMALL_BYTES) if early else 0
+        call = partial(protocol.Look, request=forwarded, early=early)
+        reply, body = await connection.call(call, window, self._lost)
+        if not (holding := reply.holding):
+            body.close()
+            raise self._lost(_MALFORMED)
+        if lead := lead_of(reply.clock):
+            entry = holding.entry and on_our_clock(holding.entry, lead)
+            holding = replace(holding, entry=entry, purged=holding.purged and holding.purged - lead)
+        return holding, body
 
     async def ask(self, request: Request, options: FetchOptions, upload: Body | None = None) -> Fetched:
-        exchange = _Exchange(self)
-        call = replace(_about("ask", request), options=options, uploads=bool(upload))
-        reply = await exchange.call(call, upload)
+        forwarded = self._forwarded(request)
+        if not (connection := await self._connection(self._lost)):
+            return await self._old.ask(forwarded, options, upload)
+        call = partial(protocol.Ask, request=forwarded, options=options, uploads=bool(upload))
+        reply, body = await connection.call(call, first_window(self._shared.memory), self._lost, upload)
         if not (head := reply.head):
-            exchange.close()
-            raise self.lost("does not answer as a cell does")
+            body.close()
+            raise self._lost(_MALFORMED)
         return Fetched(
-            replace(head, entry=head.entry and reply.on_our_clock(head.entry, time.time())), exchange
+            replace(head, entry=head.entry and on_our_clock(head.entry, lead_of(reply.clock))), body
         )
 
     async def read(self, request: Request, order: Order) -> Body:
-        exchange = _Exchange(self)
-        if order.spans:
-            await exchange.call(replace(_about("read", request), order=order))
-            return exchange
-        await exchange.tell(Call("read", target=request.target, order=order))
-        return Chain()
+        forwarded = self._forwarded(request)
+        if not (connection := await self._connection(self._lost)):
+            return await self._old.read(forwarded, order)
+        call = partial(protocol.Read, request=forwarded, order=order)
+        return (await connection.call(call, first_window(self._shared.memory), self._lost))[1]
+
+    def hear(self, heard: Heard) -> None:
+        if self._is_old():
+            self._old.hear(heard)
+            return
+        self._heard.append(heard)
+        if len(self._heard) == 1:
+            asyncio.get_running_loop().call_later(HEARD_SECONDS, self._send_heard)
+        elif len(self._heard) >= MOST_HEARD:
+            self._send_heard()
 
     async def invalidate(self, targets: list[str]) -> None:
-        await _Exchange(self).call(Call("invalidate", targets=targets))
-
-    async def purge(self, target: str, token: str) -> bool:
-        return (await _Exchange(self).call(Call("purge", target=target, token=token))).found
-
-    def idle_socket(self) -> ClientWebSocketResponse | None:
-        """Return the newest idle connection, after closing any that the cell will soon time out."""
-        while self._idle and time.monotonic() - self._idle[0][0] > IDLE_SECONDS / 2:
-            self.connections.in_background(self._idle.pop(0)[1].close())
-        return self._idle.pop()[1] if self._idle else None
-
-    async def new_socket(self) -> ClientWebSocketResponse:
-        try:
-            async with asyncio.timeout(PEER_TIMEOUT):
-                return await self.connections.connect(self._url)
-        except aiohttp.WSServerHandshakeError as error:
-            raise self.lost(
-                "refused the peer token" if error.status == 403 else f"answered {error.status}"
-            ) from None
-        except (aiohttp.ClientError, OSError):
-            raise self.lost("does not answer") from None
-
-    def give_back(self, socket: ClientWebSocketResponse, reusable: bool) -> None:
-        if reusable and len(self._idle) < MOST_IDLE:
-            self._idle.append((time.monotonic(), socket))
+        if connection := await self._connection(self._lost):
+            await _reply_to(connection, partial(protocol.Invalidate, targets=targets), self._lost)
         else:
-            self.connections.in_background(socket.close())
+            await self._old.invalidate(targets)
 
-    def lost(self, reason: str) -> CellLostError:
+    async def purge(self, target: str, host: str | None, token: str, purge_id: str) -> bool:
+        if not (connection := await self._connection(self._lost)):
+            return await self._old.purge(target, token)
+        call = partial(protocol.PurgeTarget, target=target, host=host, token=token, purge_id=purge_id)
+        return (await _reply_to(connection, call, self._lost)).found
+
+    async def take(self, parcel: Parcel) -> None:
+        await _reply_to(await self._current(), partial(protocol.Take, parcel=parcel), self._error)
+
+    async def give(self, parcel: Parcel) -> tuple[Entry, Body]:
+        call = partial(protocol.Give, parcel=parcel)
+        reply, body = await (await self._current()).call(call, first_window(self._shared.memory), self._error)
+        if not reply.entry:
+            body.close()
+            raise self._error(_MALFORMED)
+        return on_our_clock(reply.entry, lead_of(reply.clock)), body
+
+    async def purges(self, cursor: str) -> tuple[list[Purge], str]:
+        reply = await _reply_to(
+            await self._current(), partial(protocol.ListPurges, cursor=cursor), self._error
+        )
+        lead = lead_of(reply.clock)
+        return [replace(purge, when=purge.when - lead) for purge in reply.purges], reply.cursor
+
+    async def answers(self) -> bool:
+        """Ask whether the cell takes work. This leaves a connection open for the next call."""
+        with suppress(FetchError):
+            if connection := await self._connection(self._error):
+                await _reply_to(connection, protocol.Ping, self._error)
+            else:
+                await self._old.look(Forwarded("GET", "/", []))
+            return True
+        return False
+
+    def retire(self) -> None:
+        """Close the connections once their calls have ended, because the fleet no longer has this address."""
+        self._retired = True
+        self._old.close_idle()
+        for connection in self._connections:
+            connection.retired = True
+
+    def _forwarded(self, request: Request) -> Forwarded:
+        return Forwarded(
+            request.method, request.target, [*fields.pairs(request.headers), ("Via", self._shared.via)]
+        )
+
+    def _is_old(self) -> bool:
+        return time.monotonic() < self._old_until
+
+    async def _connection(self, blame: Blame) -> Connection | None:
+        """Return the connection with the fewest calls, or None if the cell speaks version 1."""
+        if best := self._least_loaded():
+            if best.load >= BUSY_CALLS and len(self._connections) < MOST_CONNECTIONS:
+                self._start_connecting()
+            return best
+        if not self._is_old():
+            await asyncio.wait([self._start_connecting()])
+        if not (best := self._least_loaded()) and not self._is_old():
+            raise blame(self._refusal or "does not answer")
+        return best
+
+    async def _current(self) -> Connection:
+        """Return a connection for a call that no user waits for, and that version 1 does not have."""
+        if connection := await self._connection(self._error):
+            return connection
+        raise self._error("runs an earlier release")
+
+    def _least_loaded(self) -> Connection | None:
+        self._connections = [each for each in self._connections if each.is_open]
+        return min(self._connections, key=lambda each: each.load, default=None)
+
+    def _start_connecting(self) -> asyncio.Task[object]:
+        self._connecting = self._connecting or self._shared.in_background(self._connect())
+        return self._connecting
+
+    async def _connect(self) -> None:
+        self._refusal = ""
+        try:
+            made = await self._shared.connect(self.url)
+            if isinstance(made, Connection):
+                self._old.close_idle()
+                self._connections.append(made)
+                made.retired = self._retired
+            else:
+                self._old_until = time.monotonic() + OLD_SECONDS
+                self._old.give_back(made, reusable=True)
+        except CellLostError as error:
+            self._refusal = str(error)
+        finally:
+            self._connecting = None
+
+    def _send_heard(self) -> None:
+        heard, self._heard = self._heard, []
+        if heard and (connection := self._least_loaded()):
+            connection.channel.post(protocol.Hear(0, heard))
+
+    def _error(self, reason: str) -> CellLostError:
+        return CellLostError(f"the cell {self.name!r} {reason}")
+
+    def _lost(self, reason: str) -> CellLostError:
         """Mark the cell unreachable, start checking for its return, and return the error to raise."""
-        error = CellLostError(f"the cell {self.name!r} {reason}")
-        while self._idle:
-            self.connections.in_background(self._idle.pop()[1].close())
+        error = self._error(reason)
+        self._old.close_idle()
         if self.reachable:
             self.reachable = False
-            self.connections.monitor.warn("lost_cells", str(error))
-            self.connections.in_background(self._wait_for_return())
+            self._shared.monitor.warn("lost_cells", str(error))
+            self._shared.in_background(self._wait_for_return())
         return error
 
     async def _wait_for_return(self) -> None:
-        while not self.reachable:
+        while not self.reachable and not self._retired:
             await asyncio.sleep(RETRY_SECONDS)
-            with suppress(FetchError):
-                await _Exchange(self).call(Call("look"))
-                self.reachable = True
+            self.reachable = await self.answers()
 
 
-class _Exchange:
-    """Makes one call on a peer connection, and then acts as the `Body` that follows the reply."""
-
-    def __init__(self, cell: PeerClient) -> None:
-        self._cell = cell
-        self._time_left = PEER_TIMEOUT
-        self._socket: ClientWebSocketResponse | None = None
-        self._uploading: asyncio.Task[object] | None = None
-        self._left: int | None = None
-
-    async def call(self, call: Call, upload: Body | None = None) -> PeerReply:
-        cell = self._cell
-        self._socket = cell.idle_socket()
-        # An idle connection may be dead because the cell has restarted, so a safe call is tried twice.
-        may_repeat = self._socket is not None and call.method in ("GET", "HEAD") and not upload
-        try:
-            while True:
-                self._socket = self._socket or await cell.new_socket()
-                try:
-                    await self._socket.send_bytes(protocol.encode(call))
-                    if upload:
-                        self._uploading = cell.connections.in_background(_upload(self._socket, upload))
-                    reply = protocol.decode_reply(await self._receive(0))
-                    break
-                except (aiohttp.ClientError, ConnectionError):
-                    self.close()
-                    if not may_repeat:
-                        raise cell.lost("does not answer") from None
-                    may_repeat = False
-        except BaseException as error:
-            self.close()
-            if isinstance(error, msgspec.DecodeError):
-                raise cell.lost("does not answer as a cell does") from None
-            raise
-        self._left = reply.length
-        if self._left == 0:
-            self._finish()
-        return reply
-
-    async def tell(self, call: Call) -> None:
-        """Send a call that gets no reply, without waiting. If it is lost, the cell only misses a count."""
-        if (socket := self._cell.idle_socket()) is None:
-            self._cell.connections.in_background(self._connect_and_tell(call))
-            return
-        await self._send_alone(socket, call)
-
-    async def read(self) -> bytes:
-        if not self._socket:
-            return b""
-        try:
-            data = await self._receive(protocol.MAX_DATA_BYTES if self._left is None else self._left)
-        except (ConnectionError, msgspec.DecodeError):
-            raise self._cell.lost("does not answer") from None
-        if self._left is not None:
-            self._left -= len(data)
-        if not data or self._left == 0:
-            self._finish()
-        return data
-
-    def close(self) -> None:
-        self._release(reusable=False)
-
-    def _finish(self) -> None:
-        self._release(reusable=self._uploading is None)
-
-    def _release(self, reusable: bool) -> None:
-        if self._uploading:
-            self._uploading.cancel()
-        if self._socket:
-            self._cell.give_back(self._socket, reusable)
-            self._socket = None
-
-    async def _connect_and_tell(self, call: Call) -> None:
-        with suppress(FetchError):
-            await self._send_alone(await self._cell.new_socket(), call)
-
-    async def _send_alone(self, socket: ClientWebSocketResponse, call: Call) -> None:
-        self._socket = socket
-        with suppress(aiohttp.ClientError, ConnectionError):
-            await socket.send_bytes(protocol.encode(call))
-            self._finish()
-        self.close()
-
-    async def _receive(self, expected: int) -> bytes:
-        """Return the next binary message, or no bytes at END.
-
-        A broken connection raises `ConnectionError`.
-        """
-        assert self._socket
-        while True:
-            started = time.monotonic()
-            try:
-                message = await self._socket.receive(
-                    self._time_left + min(expected, protocol.MAX_DATA_BYTES) / LEAST_RATE
-                )
-            except TimeoutError:
-                raise self._cell.lost("is too slow") from None
-            self._time_left -= time.monotonic() - started
-            if message.type is WSMsgType.BINARY:
-                self._earn(len(message.data) / LEAST_RATE)
-                return bytes(message.data)
-            if message.type is not WSMsgType.TEXT:
-                raise ConnectionResetError
-            note = protocol.decode_note(message.data)
-            self._earn(note.waited)
-            note.raise_error()
-            if note.end:
-                return b""
-
-    def _earn(self, seconds: float) -> None:
-        """Give the cell back some time, for bytes that it has sent or a wait that it has reported."""
-        self._time_left = min(max(self._time_left + seconds, 0.001), PEER_TIMEOUT)
-
-
-async def _upload(socket: ClientWebSocketResponse, body: Body) -> None:
-    try:
-        while piece := await body.read():
-            await socket.send_bytes(bytes(piece))
-        await socket.send_str(protocol.END)
-    except (aiohttp.ClientError, ConnectionError):
-        await socket.close()
-
-
-async def _refuse_redirects(
-    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
-) -> aiohttp.ClientResponse:
-    """Fail on a redirect. aiohttp would follow it while opening a WebSocket, and take the token along."""
-    response = await send(request)
-    if 300 <= response.status < 400:
-        response.close()
-        raise aiohttp.ClientConnectionError("redirected")
-    return response
-
-
-def _about(name: protocol.CallName, request: Request) -> Call:
-    return Call(name, request.method, request.target, fields.pairs(request.headers))
+async def _reply_to(connection: Connection, make: Callable[[int, int], Call], blame: Blame) -> Reply:
+    reply, body = await connection.call(make, 0, blame)
+    body.close()
+    return reply

@@ -1,6 +1,7 @@
 """Removes a target from every cell of a fleet. Both `sbs-cell purge` and the PURGE method use it."""
 
 import asyncio
+import secrets
 from collections.abc import Sequence
 
 import msgspec
@@ -18,20 +19,22 @@ class Purged(msgspec.Struct):
     failed: dict[str, str] = {}
 
 
-async def purge(cells: Sequence[Source], target: str, token: str) -> Purged:
-    """Purge a target from these cells. Raises `FetchError` if the token is wrong.
+async def purge(cells: Sequence[Source], target: str, host: str | None, token: str) -> Purged:
+    """Purge a target from these cells. Raises `FetchError` if the token or the host is wrong.
 
     Each cell checks the token itself, so a gateway need not hold it.
     """
     result = Purged()
+    purge_id = secrets.token_hex(8)
     turns = asyncio.Semaphore(AT_ONCE)
 
     async def purge_one(cell: Source) -> None:
         async with turns:
             try:
-                (result.purged if await cell.purge(target, token) else result.absent).append(cell.name)
+                had = await cell.purge(target, host, token, purge_id)
+                (result.purged if had else result.absent).append(cell.name)
             except FetchError as error:
-                if error.status == 403 and not (result.purged or result.absent):
+                if error.status in (403, 421) and not (result.purged or result.absent):
                     raise
                 result.failed[cell.name] = str(error)
 

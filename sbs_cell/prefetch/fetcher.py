@@ -11,9 +11,10 @@ from contextlib import closing
 from msgspec.structs import replace
 
 from sbs_agent.service.monitor import Monitor
+from sbs_cell.exchange import verdict
 from sbs_cell.http import freshness, ranges, rules
 from sbs_cell.http.entry import Entry, by_chunk
-from sbs_cell.http.fields import Headers, Pairs
+from sbs_cell.http.fields import Pairs
 from sbs_cell.http.messages import OriginHead, Request
 from sbs_cell.http.ranges import Span
 from sbs_cell.placement.stripes import CHUNK_BYTES, Cut, turn_of
@@ -73,7 +74,9 @@ class Fetcher:
         An object that cannot be divided arrives with its head, and is stored if `takes` says so. With `whole`
         the caller expects that, and saves the request that would find it out.
         """
-        request = locator.request
+        request = self._origin.routes.with_rule(locator.request)
+        if request.never_cached:
+            raise UnfitError("a rule says that it is never cached")
         stored = await self._store.select(request)
         if stored and not (stored.divisible or self.holds_all(stored)):
             if self._downloads.of(locator.target):
@@ -92,23 +95,20 @@ class Fetcher:
 
     async def fill(self, locator: Locator, entry: Entry, chunk: int, stripes: int) -> None:
         """Fetch these stripes of a divisible chunk, except those that are held or are on their way."""
-        while lacking := stripes & ~self._store.stripes(entry, chunk) & ~self._coming(entry, chunk):
+        while lacking := stripes & ~self._store.stripes(entry, chunk) & ~self._downloads.coming(entry, chunk):
             start, end = entry.spans(chunk, lacking)[0]
             # A run is kept at least once a second, since each decision makes room for only its own budget.
             stripe = entry.cut(chunk).stripe
             end = min(end, start + max(int(min(self._pacer.rate, CHUNK_BYTES)) // stripe, 1) * stripe)
             data = bytearray()
             try:
-                await self._fetch_run(locator.request, entry, (start, end), data)
+                await self._fetch_run(
+                    self._origin.routes.with_rule(locator.request), entry, (start, end), data
+                )
             except OriginError:
                 await self._keep(entry, entry.cut(chunk), start, data)
                 raise
             await self._keep(entry, entry.cut(chunk), start, data)
-
-    def _coming(self, entry: Entry, chunk: int) -> int:
-        stripes: dict[int, int] = {}
-        self._downloads.add_coming(entry, stripes)
-        return stripes.get(chunk, 0)
 
     async def _ask(
         self, request: Request, stored: Entry | None, added: Pairs, takes: Callable[[Entry], bool]
@@ -120,13 +120,17 @@ class Fetcher:
             if response.status == 416 or (response.status == 304 and not stored):
                 return None
             if stored and response.status == 304:
-                entry = rules.freshened(stored, response)
+                entry = rules.freshened(stored, request, response)
                 if entry:
-                    _check(request, 200, entry.headers)
+                    _check(request, OriginHead(200, entry.headers, response.requested, response.received))
                     await self._put(entry)
                 return entry
-            _check(request, response.status, response.headers)
-            entry, _ = rules.describe(request, response, _FIRST_BYTE[0] in added, secrets.token_hex())
+            _check(request, response)
+            is_ranged = _FIRST_BYTE[0] in added
+            joins = not self._downloads.gaps.is_wary(request.target) and not (
+                is_ranged and response.status == 200
+            )
+            entry, _ = rules.describe(request, response, secrets.token_hex(), joins)
             if response.status == 206:
                 await body.read()  # Reading the one byte frees the connection.
                 if not entry.divisible:
@@ -164,25 +168,20 @@ class Fetcher:
             if start + len(data) != entry.length:
                 await self._pacer.turn()
         await self._keep(entry, Cut.of(len(data), turn_of(entry.key), False), start, data)
-        measured = replace(entry, length=start + len(data))
         if entry.length is None:
-            await self._store.revise(
-                entry.target,
-                lambda known: [measured if old.version == entry.version else old for old in known],
-            )
-        return measured
+            await self._store.measure(entry, start + len(data))
+        return replace(entry, length=start + len(data))
 
     async def _fetch_run(self, request: Request, entry: Entry, run: Span, data: bytearray) -> None:
         """Add a run of stripes to `data`. Stop early if a user's miss has brought the next one."""
         chunk = run[0] // CHUNK_BYTES
         while (start := run[0] + len(data)) < run[1]:
             end = min(start + await self._pacer.turn(), run[1])
-            brought = self._store.stripes(entry, chunk) | self._coming(entry, chunk)
+            brought = self._store.stripes(entry, chunk) | self._downloads.coming(entry, chunk)
             if brought & entry.stripes(chunk, (start, start + 1)):
                 return
-            self._pacer.spend(
-                end - start
-            )  # A piece that is broken off may have crossed the link all the same.
+            # A piece that is broken off may have crossed the link all the same.
+            self._pacer.spend(end - start)
             async with self._pacer.giving_way(end - start):
                 await self._fetch_piece(request, entry, (start, end), data)
 
@@ -190,9 +189,8 @@ class Fetcher:
         response, body = await self._send(request, [("Range", ranges.request_field(span))])
         with closing(body):
             if response.status != 416:
-                _check(request, response.status, response.headers)
-            found, part = rules.describe(request, response, True, secrets.token_hex())
-            if found.version != entry.version or not part or part[0] != span[0]:
+                _check(request, response)
+            if isinstance(verdict.of_gap(request, response, entry, span[0]), verdict.Surprise):
                 await self._store.revise(
                     entry.target,
                     lambda known: [rules.invalidated(old) if old == entry else old for old in known],
@@ -237,10 +235,11 @@ class Fetcher:
             raise NoRoomError
 
 
-def _check(request: Request, status: int, headers: Headers) -> None:
+def _check(request: Request, response: OriginHead) -> None:
+    status = response.status
     if status >= 500 or status in (408, 429):
         raise OriginError(f"the origin answered {status}")
     if status not in (200, 206):
         raise UnfitError(f"the origin answered {status}")
-    if not rules.storable(request, 200, headers):
+    if not rules.storable(request, 200, response):
         raise UnfitError("the origin does not let a shared cache store it")

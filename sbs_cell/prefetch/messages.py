@@ -19,10 +19,14 @@ State = Literal["unknown", "unchecked", "waiting", "held", "failed"]
 
 
 class Wanted(msgspec.Struct, frozen=True, omit_defaults=True):
-    """An object's path and query, and the Accept-Encoding to send for it, if any."""
+    """An object's path and query, and the Accept-Encoding to send for it, if any.
+
+    `host` says which origin it is at, for a cell that has several.
+    """
 
     path: str
     coding: str | None = None
+    host: str | None = None
 
 
 class Notice(msgspec.Struct, frozen=True, omit_defaults=True):

@@ -30,6 +30,10 @@ class Part:
                 groups.append((tuple(member.offset for member in fleet.named(names)), names.index(site.name)))
         return cls(groups)
 
+    def become(self, other: "Part") -> None:
+        """Follow a change in the fleet."""
+        self._groups = other._groups
+
     def stripes(self, cut: Cut) -> int:
         mine = 0
         for offsets, place in self._groups:

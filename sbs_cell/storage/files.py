@@ -14,6 +14,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -137,10 +138,18 @@ class StoreFiles:
             self.remove(f"{key}.entry")  # The old one may claim a freshness that has been withdrawn.
             raise
 
-    def read_stripes(self, file: StripeFile) -> tuple[bytes, int]:
-        """Return the file's bytes, and the set of its stripes that pass their checksums."""
-        data = self._path(file.name).read_bytes()
-        sound = (stripe for stripe, crc, part in file.split(data) if crc == file.checksum(stripe, part))
+    def read_stripes(self, file: StripeFile, part: StripeFile) -> tuple[bytes, int]:
+        """Return the bytes of a file with only the stripes in `part`, and the stripes that are sound."""
+        path = self._path(file.name)
+        if part == file:
+            data = path.read_bytes()
+        else:
+            with path.open("rb") as opened:
+                read = partial(os.pread, opened.fileno())
+                ranks = ((file.stripes & ((1 << stripe) - 1)).bit_count() for stripe in numbers(part.stripes))
+                parts = [read(_CRC_BYTES, _CRC_BYTES * rank) for rank in ranks]
+                data = b"".join(parts + [read(file.cut.stripe, file.place(n)) for n in numbers(part.stripes)])
+        sound = (stripe for stripe, crc, found in part.split(data) if crc == part.checksum(stripe, found))
         return data, sum(1 << stripe for stripe in sound)
 
     def rewrite(self, old: StripeFile | None, new: StripeFile, fresh: dict[int, Piece]) -> None:

@@ -10,14 +10,17 @@ from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
+import msgspec
+
 from sbs_agent.service.monitor import Monitor
-from sbs_cell.http import rules
+from sbs_cell.http import variants as selection
 from sbs_cell.http.entry import Entry, key_of
 from sbs_cell.http.messages import Request
+from sbs_cell.memory import DEFAULT_BUDGET, HOT_SHARE, UNWRITTEN_SHARE
 from sbs_cell.placement.disk import MOST_CONTENTS, Disk
 from sbs_cell.placement.stripes import CHUNK_BYTES, Cut
 from sbs_cell.recent import Recent
@@ -30,8 +33,6 @@ MAX_VARIANTS = 64
 ENTRIES_IN_MEMORY = 20_000
 INDEXED_AT_START = 100_000  # Contents. The rest stay in the cold index until they are requested.
 LISTING_PAUSE = 0.02  # Seconds left to users between background scans of the 256 shards.
-STRIPES_IN_MEMORY = 2**26  # Bytes of verified stripes that are cached in memory.
-MOST_UNWRITTEN = 2**26  # Bytes waiting for the disk. Past this it is too slow, and misses are not kept.
 DISK_TIMEOUT = 2.0  # Seconds. After this long, it is quicker to fetch from the origin.
 _KEY_LENGTH = len(key_of(""))
 _FILE_OVERHEAD = 512  # Bytes of memory that each loaded file takes beyond its data.
@@ -57,13 +58,19 @@ class Loaded:
 class Store:
     """The index of a cell's entries and stripe files, with a cache in memory of those read most recently."""
 
-    def __init__(self, folder: StoreFiles, disk: Disk, monitor: Monitor) -> None:
-        """Index the files, or the first shards of a very large store.
+    def __init__(
+        self, folder: StoreFiles, disk: Disk, monitor: Monitor, memory: float = DEFAULT_BUDGET
+    ) -> None:
+        """Index the files, or the first shards of a very large store. `memory` is the cell's whole budget.
 
         This blocks. Call it on the event loop, before anything is served.
         """
         self.disk = disk
         self._store_files = folder
+        self._most_loaded = memory * HOT_SHARE
+        self._most_unwritten = (
+            memory * UNWRITTEN_SHARE
+        )  # Past this the disk is too slow, and misses are not kept.
         self._monitor = monitor
         self._loop = asyncio.get_running_loop()
         self._thread = ThreadPoolExecutor(1, "sbs-store")
@@ -86,6 +93,11 @@ class Store:
         await self.flush()
         self._thread.shutdown(wait=False, cancel_futures=True)
 
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the disk has timed out, and has not answered since."""
+        return bool(self._overdue and not self._overdue.done())
+
     async def flush(self) -> bool:
         """Wait until the files match the index. Return False if the disk times out."""
         return bool(await self._wait_for(lambda: True))
@@ -106,30 +118,39 @@ class Store:
         return [entry for entry in self._entries.get(key, ()) if entry.target == target]
 
     async def select(self, request: Request) -> Entry | None:
-        for entry in await self.variants(request.target):
-            if entry.length is not None and rules.matches(entry, request):
-                return entry
-        return None
+        return selection.select(await self.variants(request.target), request)
 
     def in_memory(self, request: Request) -> tuple[Entry, memoryview] | None:
         """Return the entry that `select` would and its bytes, if the object is one chunk wholly in memory."""
         key = key_of(request.target)
-        for entry in self._entries.get(key, ()):
-            if entry.target == request.target and entry.length is not None and rules.matches(entry, request):
-                loaded = self._loaded.get(content := entry.content(0))
-                if not loaded or loaded.file.version != entry.version:
-                    return None
-                if loaded.file.cut.size != entry.length or loaded.sound != loaded.file.cut.full:
-                    return None
-                self._entries.move_to_end(key)
-                self._loaded.move_to_end(content)
-                return entry, loaded.bytes_at(0, entry.length)
-        return None
+        entry = selection.select(self._entries.get(key, ()), request)
+        if not entry or entry.target != request.target:
+            return None
+        loaded = self._loaded.get(content := entry.content(0))
+        if not loaded or loaded.file.version != entry.version:
+            return None
+        if loaded.file.cut.size != entry.length or loaded.sound != loaded.file.cut.full:
+            return None
+        self._entries.move_to_end(key)
+        self._loaded.move_to_end(content)
+        return entry, loaded.bytes_at(0, entry.length)
 
-    async def put(self, entry: Entry) -> None:
-        """Make this the entry of its variant, and drop the stripes of the version that it replaces."""
+    async def put(self, entry: Entry, request: Request | None = None) -> None:
+        """Make this the entry of its variant, and of `request`. The stripes of those that it replaces go."""
+        await self.revise(entry.target, lambda known: selection.replaced(known, entry, request))
+
+    async def adopt(self, entry: Entry) -> None:
+        """Put an entry that another cell fetched, unless this one has its variant from the origin since."""
+        known = await self.variants(entry.target)
+        times = (other.freshness.received for other in known if other.variant == entry.variant)
+        if max(times, default=0.0) < entry.freshness.received:
+            await self.put(entry)
+
+    async def measure(self, entry: Entry, length: int) -> None:
+        """Record the length of a body that has ended, which makes its entry usable."""
+        measured = msgspec.structs.replace(entry, length=length)
         await self.revise(
-            entry.target, lambda known: [entry, *(other for other in known if other.variant != entry.variant)]
+            entry.target, lambda known: [measured if old.version == entry.version else old for old in known]
         )
 
     async def revise(self, target: str, change: Callable[[list[Entry]], list[Entry]]) -> bool:
@@ -164,34 +185,40 @@ class Store:
             if (file := self._files[content]).version == entry.version
         }
 
-    async def load(self, entry: Entry, chunk: int) -> Loaded | None:
-        """Read and verify a chunk's stripes. Corrupt ones are dropped, so they will be fetched again."""
+    async def load(self, entry: Entry, chunk: int, only: int = -1) -> Loaded | None:
+        """Read and verify a chunk's stripes, or `only` some.
+
+        Corrupt ones are dropped, to be fetched again.
+        """
         content = entry.content(chunk)
         file = self._files.get(content)
-        if not file or file.version != entry.version:
+        if not file or file.version != entry.version or file.cut != entry.cut(chunk):
             return None
         if loaded := self._loaded.get(content):
             self._loaded.move_to_end(content)
             return loaded
-        found = await self._wait_for(lambda: self._store_files.read_stripes(file), on_error=(b"", 0))
+        part = replace(file, stripes=file.stripes & only)
+        found = await self._wait_for(lambda: self._store_files.read_stripes(file, part), on_error=(b"", 0))
         if found is None:
             return None
-        loaded = Loaded(file, memoryview(found[0]), found[1])
+        loaded = Loaded(part, memoryview(found[0]), found[1])
         if self._files.get(content) is file:
-            if spoilt := file.stripes & ~loaded.sound:
+            if spoilt := part.stripes & ~loaded.sound:
                 self._monitor.warn("spoilt_stripes", "stripes failed their checksums", spoilt.bit_count())
                 self._drop(content, spoilt)
-            else:
+            elif part == file:
                 self._hold_in_memory(loaded)
         return loaded
 
-    async def keep(self, entry: Entry, cut: Cut, start: int, data: bytes, prefetched: bool) -> bool:
-        """Offer the whole stripes in these bytes of one chunk for admission.
+    async def keep(
+        self, entry: Entry, cut: Cut, start: int, data: Piece, prefetched: bool, only: int = -1
+    ) -> bool:
+        """Offer for admission the whole stripes in these bytes of one chunk, or `only` some of them.
 
         Returns True if they were offered and the store now holds some of the chunk.
         """
         known = await self.variants(entry.target)
-        if all(other.version != entry.version for other in known) or self._unwritten > MOST_UNWRITTEN:
+        if all(other.version != entry.version for other in known) or self._unwritten > self._most_unwritten:
             return False
         if self._unlisted:  # The free space is not known yet.
             return False
@@ -203,9 +230,9 @@ class Store:
         if old and (old.version, old.cut) != (entry.version, cut):
             self._drop(content)
             old = None
-        if first >= last:
+        if first >= last or not (offered := ((1 << last) - (1 << first)) & only):
             return False
-        for loser in self.disk.keep(content, cut, (1 << last) - (1 << first), prefetched):
+        for loser in self.disk.keep(content, cut, offered, prefetched):
             self._follow_disk(loser)
         self._evict_cold()
         new = StripeFile(content, entry.version, cut, self.disk.stripes(content))
@@ -306,7 +333,7 @@ class Store:
         self._release_memory(loaded.file.content)
         self._loaded[loaded.file.content] = loaded
         self._loaded_bytes += len(loaded.data) + _FILE_OVERHEAD
-        while self._loaded_bytes > STRIPES_IN_MEMORY:
+        while self._loaded_bytes > self._most_loaded:
             self._release_memory(next(iter(self._loaded)))
 
     def _release_memory(self, content: str) -> None:
@@ -337,7 +364,7 @@ class Store:
 
         While the disk is stuck, later calls return None at once.
         """
-        if self._overdue and not self._overdue.done():
+        if self.is_stuck:
             return None
         try:
             async with asyncio.timeout(DISK_TIMEOUT):

@@ -1,11 +1,7 @@
-"""Keeps track of a cell's transfers from the origin, and stores the bytes that they bring.
-
-When the cell lacks a span, it joins a transfer that is already fetching it, or starts a new one.
-"""
+"""Keeps track of a cell's transfers from the origin, and stores the bytes that they bring."""
 
 import asyncio
 import math
-import secrets
 import time
 from collections.abc import Callable
 from functools import partial
@@ -13,13 +9,18 @@ from functools import partial
 from msgspec.structs import replace
 
 from sbs_agent.service.monitor import Monitor
-from sbs_cell.http import ranges, rules
-from sbs_cell.http.entry import Entry, by_chunk
+from sbs_cell.http import rules
+from sbs_cell.http.entry import Entry
 from sbs_cell.http.messages import Request
 from sbs_cell.http.ranges import Span
+from sbs_cell.http.routes import Upstream
+from sbs_cell.http.rules import Part
+from sbs_cell.memory import Memory
 from sbs_cell.placement.stripes import CHUNK_BYTES, Cut, turn_of
-from sbs_cell.source import Body, ChangedError, OriginError
+from sbs_cell.source import Arriving, Body, Ring, UnreachableError
 from sbs_cell.storage.store import Store
+from sbs_cell.upstream.gaps import Gaps
+from sbs_cell.upstream.handover import Handover
 from sbs_cell.upstream.origin import Origin
 from sbs_cell.upstream.transfer import Opener, Transfer
 
@@ -58,56 +59,66 @@ class Backhaul:
 class Downloads:
     """The transfers that one cell has in progress, by target."""
 
-    def __init__(self, store: Store, origin: Origin, monitor: Monitor) -> None:
+    def __init__(self, name: str, store: Store, origin: Origin, memory: Memory, monitor: Monitor) -> None:
+        self.memory = memory
+        self.gaps = Gaps(store, origin, monitor)
+        self.handover = Handover(name, store, origin, memory, monitor)
+        self.backhaul = Backhaul()
+        # This is called with an entry whose length became known only when its body ended.
+        self.on_measured: Callable[[Entry], None] = lambda entry: None
         self._store = store
         self._origin = origin
         self._monitor = monitor
         self._by_target: dict[str, list[Transfer]] = {}
-        self.backhaul = Backhaul()
-        # This is called with an entry whose length became known only when its body ended.
-        self.on_measured: Callable[[Entry], None] = lambda entry: None
-        # What a decision has ordered is protected like a prefetch, even if a user's miss brings it first.
-        self.is_ordered: Callable[[str], bool] = lambda content: False
+        origin.on_cut_off = self._give_up
 
     async def close(self) -> None:
         tasks = [transfer.task for transfers in self._by_target.values() for transfer in transfers]
-        for task in tasks:
+        for task in (tasks := [*tasks, *self.handover.tasks]):
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
     def of(self, target: str) -> list[Transfer]:
         return self._by_target.get(target, [])
 
-    def add_coming(self, entry: Entry, stripes: dict[int, int]) -> None:
-        """Add the stripes that are being fetched to `stripes`, which maps each chunk to a set of stripes."""
-        for transfer in self.of(entry.target):
-            if transfer.entry.version == entry.version and (entry.divisible or transfer.keeps):
-                for chunk, span in by_chunk((transfer.floor, min(transfer.end or 0, transfer.horizon))):
-                    stripes[chunk] = stripes.get(chunk, 0) | entry.stripes(chunk, span)
+    def bringing(self, entry: Entry) -> list[Transfer]:
+        """Return the transfers of this version that other users may follow."""
+        return [
+            transfer
+            for transfer in self.of(entry.target)
+            if transfer.entry.version == entry.version
+            and transfer.is_sound
+            and (entry.divisible or transfer.keeps)
+        ]
 
-    def bring(self, request: Request, entry: Entry, chunk: int, span: Span) -> list[tuple[Transfer, Span]]:
-        """Return the transfers that will deliver a span, each with its part of the span.
+    def arriving(self, entry: Entry) -> list[Arriving]:
+        return [Arriving(each.floor, each.horizon, each.end or 0) for each in self.bringing(entry)]
 
-        New transfers are started for the parts that no existing one covers.
-        """
-        found = []
-        lacking = entry.stripes(chunk, span)
-        for transfer in self.of(entry.target):
-            shared = max(transfer.floor, span[0]), min(transfer.end or 0, span[1])
-            if transfer.entry.version != entry.version or shared[0] >= shared[1]:
-                continue
-            for part in entry.spans(chunk, lacking & entry.stripes(chunk, shared), span):
-                if transfer.brings(*part):
-                    found.append((transfer, part))
-                    lacking &= ~entry.stripes(chunk, part)
-        if lacking and not entry.divisible:
-            raise ChangedError("a part of the reply is gone, and the origin cannot send it alone")
-        for run, part in zip(entry.spans(chunk, lacking), entry.spans(chunk, lacking, span), strict=True):
-            opener = partial(self._ask_for_range, request, run)
-            found.append((self.start(entry, *run, opener), part))
-        return sorted(found, key=lambda pair: pair[1])
+    def coming(self, entry: Entry, chunk: int) -> int:
+        """Return the stripes of a chunk that are on their way."""
+        stripes = 0
+        for start, _, end in self.arriving(entry):
+            stripes |= entry.whole_stripes(chunk, (start, end))
+        return stripes
 
-    def start(self, entry: Entry, start: int, end: int | None, opener: Opener) -> Transfer:
+    def void(self, target: str) -> None:
+        """Keep what is on its way from being stored, because its target was purged or changed."""
+        self.handover.void(target)
+        for transfer in self.of(target):
+            transfer.keeps = False
+
+    def take_over(self, entry: Entry, part: Part, ring: Ring, body: Body) -> Transfer:
+        """Make a transfer of a response that has begun."""
+
+        async def opened(_: Transfer) -> Body:
+            return self._origin.watched(entry.target, body)
+
+        return self._start(entry, part, ring, opened)
+
+    def fetch_gap(self, request: Request, entry: Entry, span: Span, ring: Ring) -> Transfer:
+        return self._start(entry, span, ring, partial(self._open_gap, request, span))
+
+    def _start(self, entry: Entry, part: Part, ring: Ring, opener: Opener) -> Transfer:
         def finished(task: asyncio.Task[None]) -> None:
             self._by_target[entry.target].remove(transfer)
             if not self._by_target[entry.target]:
@@ -115,26 +126,29 @@ class Downloads:
             if not task.cancelled() and (error := task.exception()):
                 self._monitor.warn("internal_errors", "a download failed", error=error)
 
-        transfer = Transfer(entry, start, end, opener, self._keep, self.backhaul)
+        transfer = Transfer(entry, part, ring, opener, self._keep, self.backhaul, self.memory)
         transfer.task.add_done_callback(finished)
         self._by_target.setdefault(entry.target, []).append(transfer)
         return transfer
 
-    async def _ask_for_range(self, request: Request, span: Span, transfer: Transfer) -> Body:
-        # If-Range would make the origin send a changed object whole, so we check the validator ourselves.
-        added = [("Range", ranges.request_field(span))]
-        response, body = await self._origin.send(request, rules.CONDITIONS | rules.RANGE_FIELDS, added)
+    def _give_up(self, upstream: Upstream) -> None:
+        """End the transfers from a silent origin that another cell in range could take on."""
+        for target, transfers in self._by_target.items():
+            for transfer in transfers:
+                if len(transfer.ring) > 1 and self._origin.routes.split(target)[0] == upstream:
+                    transfer.abort(UnreachableError("the origin cannot be reached"))
+
+    async def _open_gap(self, request: Request, span: Span, transfer: Transfer) -> Body:
+        entry, response, body = await self.gaps.open(request, transfer.entry, span)
         try:
-            if response.status >= 500:
-                raise OriginError(f"the origin answered {response.status}")
-            entry, part = rules.describe(request, response, True, secrets.token_hex())
-            if entry.version != transfer.entry.version or not part or part[0] != span[0]:
-                raise ChangedError("the object has changed at the origin")
-            if not rules.shareable(request, response.headers):
-                raise ChangedError("the object may no longer be shared")
-            transfer.keeps &= rules.storable(request, entry.status, response.headers)
+            transfer.entry = entry  # The one that came with the order is only a gateway's word.
+            known = await self._store.variants(entry.target)
+            transfer.keeps &= rules.storable(request, entry.status, response)
+            # A part updates the fields of what is stored (RFC 9111, section 3.4).
+            stored = next((other for other in known if other.version == entry.version), None)
+            transfer.entry = (stored and rules.freshened(stored, request, response)) or entry
             if transfer.keeps:
-                await self._store.put(entry)
+                await self._store.put(transfer.entry)
         except BaseException:
             body.close()
             raise
@@ -142,22 +156,17 @@ class Downloads:
 
     async def _keep(self, transfer: Transfer, start: int, data: bytes) -> bool:
         entry = transfer.entry
-        chunk = start // CHUNK_BYTES
         kept = False
-        ordered = self.is_ordered(entry.content(chunk))
         if data and entry.length is None:
             cut = Cut.of(len(data), turn_of(entry.key), divisible=False)
+            content = entry.content(start // CHUNK_BYTES)
             # The handler could not count this request, because the length was unknown.
-            self._store.disk.hear(entry.content(chunk), cut, 1.0, 1.0)
-            kept = await self._store.keep(entry, cut, start, data, ordered)
+            self._store.disk.hear(content, cut, 1.0, 1.0)
+            kept = await self._store.keep(entry, cut, start, data, self.handover.is_ordered(content))
         elif data:
-            kept = await self._store.keep(entry, entry.cut(chunk), start, data, ordered)
+            kept = await self.handover.share_out(transfer, start, data)
         if entry.length is None and transfer.end is not None:
-            measured = replace(entry, length=transfer.end)
-            self.on_measured(measured)
-            await self._store.revise(
-                entry.target,
-                lambda known: [measured if old.version == entry.version else old for old in known],
-            )
+            self.on_measured(replace(entry, length=transfer.end))
+            await self._store.measure(entry, transfer.end)
         # Once the first chunk is gone, the object has begun to evict itself and no longer counts as kept.
         return kept and bool(self._store.stripes(entry, 0))

@@ -2,7 +2,8 @@ from contextlib import AsyncExitStack
 
 import pytest
 
-from tests.sbs_cell.rig import Rig
+from sbs_cell.peers import protocol
+from tests.sbs_cell.rig import FRONTS, Rig
 
 
 @pytest.fixture
@@ -16,14 +17,14 @@ def origin(rig):
     return rig.origin
 
 
-@pytest.fixture(params=["lone cell", "gateway", "cell with neighbours"])
+@pytest.fixture
+def impatient(monkeypatch):
+    """A silent cell is lost in a quarter of the usual time."""
+    monkeypatch.setattr(protocol, "BEAT_SECONDS", protocol.BEAT_SECONDS / 4)
+
+
+@pytest.fixture(params=FRONTS)
 async def front(request, rig):
-    """Each of the three things that a player may talk to."""
-    if request.param == "lone cell":
-        node = await rig.cell()
-        cells = [node]
-    else:
-        fleet, gateway = await rig.fleet()
-        node, cells = gateway if request.param == "gateway" else fleet["a"], list(fleet.values())
+    node = await rig.front(request.param)
     yield node
-    assert not any(each.counters["internal_errors"] for each in [node, *cells])
+    assert not any(each.counters["internal_errors"] for each in [node, *rig.cells.values()])

@@ -17,6 +17,8 @@ from sbs_agent import Options
 from sbs_agent.fleet.file import Fleet, Site
 from sbs_cell.placement.stripes import CHUNK_BYTES
 from sbs_cell.service import CellConfig, Listener, running_cell, running_gateway
+from sbs_cell.storage.files import StripeFile
+from sbs_cell.upstream.origins_file import OriginOptions
 from sbs_emulator.http.origin import EmulatedOrigin, Item, bytes_of
 from tests.support import PATIENCE
 
@@ -28,6 +30,7 @@ PLAIN_ORIGINS = [
     {"sized": False, "validated": False},
 ]
 
+FRONTS = ["lone cell", "gateway", "cell with neighbours"]
 NEVER = 86_400  # An interval in which no test sees a decision that it did not ask for.
 
 
@@ -115,6 +118,10 @@ class Node:
     def stripe_files(self):
         return [file for file in self.store.glob("objects-v1/*/*") if file.suffix != ".entry"]
 
+    def stored_bytes(self):
+        files = (StripeFile.named(file.name) for file in self.stripe_files())
+        return sum(file.cut.bytes_in(file.stripes) for file in files)
+
     async def decide(self):
         await self.running.agent_loop.decide(1.0)
 
@@ -141,7 +148,7 @@ class Rig:
     async def cell(self, capacity=10**8, origin=None, name="lone", **options):
         store = self.folder / name
         config = CellConfig(
-            origin=URL(origin or self.origin_url),
+            origins=origin if isinstance(origin, OriginOptions) else OriginOptions(origin or self.origin_url),
             store=store,
             capacity=capacity,
             agent=Options(bind="tcp://127.0.0.1:*", state=store / "agent"),
@@ -149,7 +156,7 @@ class Rig:
         )
         return await Node(self, lambda: running_cell(config), store).start()
 
-    async def fleet(self, names="abc", capacity=10**8, faulty=False, **options):
+    async def fleet(self, names="abc", capacity=10**8, faulty=False, drain_seconds=1, **options):
         """Evenly spread cells that are all neighbours, and a gateway that trusts SBS-Cells.
 
         With `faulty`, each cell is reached through a `Wire` that can be made to fail.
@@ -166,9 +173,11 @@ class Rig:
         ]
         self.plan = Fleet(self.folder / "fleet.toml", tuple(sites))
         self.plan.save()
-        cells = {}
+        self.cells = cells = {}
         for site in sites:
-            listener = Listener(port=0 if faulty else URL(site.url).port)
+            listener = Listener(
+                port=next(self.ports) if faulty else URL(site.url).port, drain_seconds=drain_seconds
+            )
             cell = await self.cell(
                 capacity, name=site.name, fleet=self.plan, site=site, listener=listener, **options
             )
@@ -177,19 +186,34 @@ class Rig:
             cells[site.name] = cell
         return cells, await self.gateway()
 
+    async def until_stored(self, size):
+        """Wait until the fleet's handovers are over, and its disks hold so many bytes."""
+        await until(lambda: sum(cell.stored_bytes() for cell in self.cells.values()) == size)
+        await until(lambda: not any(task.get_coro().__name__ == "_hand_over" for task in asyncio.all_tasks()))
+
+    async def front(self, kind, **options):
+        """Start one of the three things that a player may talk to."""
+        if kind == "lone cell":
+            self.cells = {"lone": await self.cell(**options)}
+            return self.cells["lone"]
+        cells, gateway = await self.fleet(**options)
+        return gateway if kind == "gateway" else cells["a"]
+
     async def gateway(self, names=None, trust_header=True, **listening):
-        sites = self.plan.named(names) if names else list(self.plan.sites)
         return await Node(
-            self, lambda: running_gateway(self.plan, sites, trust_header, Listener(**listening))
+            self, lambda: running_gateway(self.plan, names, trust_header, Listener(**listening))
         ).start()
 
 
 class Wire:
-    """A TCP relay. Once `after` more bytes have come from the cell, it breaks, hangs or trickles."""
+    """A TCP relay. Once `after` more bytes have come from the cell, it breaks, hangs or trickles.
+
+    If it refuses, it breaks at any byte in either direction.
+    """
 
     def __init__(self, port):
         self._port, self.fault, self.after, self.met = port, None, 0, False
-        self._tasks = set()
+        self.connections, self._tasks = 0, set()
 
     async def start(self, port, stack):
         server = await asyncio.start_server(self._relay, "127.0.0.1", port)
@@ -198,6 +222,7 @@ class Wire:
 
     async def _relay(self, reader, writer):
         self._tasks.add(asyncio.current_task())
+        self.connections += 1
         with suppress(OSError, asyncio.CancelledError):
             cell_reader, cell_writer = await asyncio.open_connection("127.0.0.1", self._port)
             pumps = [self._pump(reader, cell_writer, False), self._pump(cell_reader, writer, True)]
@@ -207,12 +232,14 @@ class Wire:
     async def _pump(self, reader, writer, from_cell):
         try:
             while data := await reader.read(1024 if self.fault else 2**16):
+                if self.fault == "refuses":
+                    return
                 self.after -= len(data) * from_cell
                 if from_cell and self.fault and self.after < 0:
                     self.met = True
                     if self.fault == "breaks":
                         return
-                    await asyncio.sleep({"hangs": NEVER, "trickles": 0.2}[self.fault])
+                    await asyncio.sleep({"hangs": NEVER, "trickles": 0.02}[self.fault])
                 writer.write(data)
                 await writer.drain()
         finally:

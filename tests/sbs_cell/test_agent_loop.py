@@ -97,7 +97,7 @@ async def test_prefetches_wait_behind_users(rig, origin, greedy):
         await response.read()
     await until(lambda: cell.running.agent.status()["traffic"]["in_all"]["prefetched_bytes"])
     got = await cell.get("/a")
-    assert (got.body, got.hit, cell.counters["prefetched_bytes"]) == (data, True, SIZE * 3 // 4)
+    assert (got.body, got.hit, cell.counters["prefetched_bytes"]) == (data, True, SIZE)
 
 
 async def test_prefetches_are_paced_by_the_backhaul(rig, origin, greedy):

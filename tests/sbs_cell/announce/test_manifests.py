@@ -24,10 +24,10 @@ MPD = """<MPD mediaPresentationDuration="PT5S"><BaseURL>d/</BaseURL><Period>
 
 
 class Files(dict):
-    async def content_type(self, target):
+    async def content_type(self, host, target):
         return ""
 
-    async def read(self, target, most):
+    async def read(self, host, target, most):
         return self[target].encode()
 
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from multidict import CIMultiDict
 
-from sbs_cell.http import fields, freshness, ranges, rules
+from sbs_cell.http import fields, freshness, ranges, rules, variants
 from sbs_cell.http.entry import by_chunk
 from sbs_cell.http.messages import OriginHead, Request
 from sbs_cell.http.targets import target_of
@@ -29,7 +29,7 @@ def get(text=""):
 
 def entry_for(text, request="", status=200, delay=0):
     response = OriginHead(status, head(f"Content-Length: 100|Accept-Ranges: bytes|{text}"), NOW - delay, NOW)
-    return rules.describe(get(request), response, False, "nonce")[0]
+    return rules.describe(get(request), response, "nonce", True)[0]
 
 
 @pytest.mark.parametrize(
@@ -54,10 +54,13 @@ def entry_for(text, request="", status=200, delay=0):
         ("", 599, "Cache-Control: max-age=1", True),
         ("", 599, "Cache-Control: max-age=1, must-understand", False),
         ("", 416, "Cache-Control: max-age=1", False),
+        ("Cookie: a=b", 200, f"Last-Modified: {dated(-1000)}", False),
+        ("X-Api-Key: k", 200, f"Last-Modified: {dated(-1000)}", False),
+        ("Cookie: a=b", 200, "Cache-Control: max-age=1", True),
     ],
 )
 def test_what_may_be_stored(asked, status, answered, stored):
-    assert rules.storable(get(asked), status, head(answered)) is stored
+    assert rules.storable(get(asked), status, OriginHead(status, head(answered), NOW, NOW)) is stored
 
 
 @pytest.mark.parametrize(
@@ -157,9 +160,26 @@ def test_one_tag_on_two_codings_is_two_versions():
 
 def test_variants_match_but_for_spelling():
     entry = entry_for("Vary: Accept-Encoding, X", "Accept-Encoding: gzip, br|X: 1")
-    assert rules.matches(entry, get("X: 1|accept-encoding: GZIP|Accept-Encoding: br|Other: 2"))
-    assert not rules.matches(entry, get("Accept-Encoding: gzip, br"))
-    assert not rules.matches(entry, get("Accept-Encoding: gzip, br|X: 1|Connection: X"))
+    assert variants.matches(entry, get("X: 1|accept-encoding: GZIP|Accept-Encoding: br|Other: 2"))
+    assert not variants.matches(entry, get("Accept-Encoding: gzip, br"))
+    assert not variants.matches(entry, get("Accept-Encoding: gzip, br|X: 1|Connection: X"))
+
+
+@pytest.mark.parametrize(
+    ("coding", "before", "now", "suits"),
+    [
+        ("", "gzip, br", "identity", True),
+        ("", "gzip, br", "gzip, deflate, br, zstd", True),
+        ("", "identity", "gzip", False),
+        ("|Content-Encoding: gzip", "gzip, deflate, br", "gzip", True),
+        ("|Content-Encoding: gzip", "gzip", "gzip, br", False),
+        ("|Content-Encoding: gzip", "gzip", "gzip;q=0", False),
+        ("|Content-Encoding: br", "gzip, br", "gzip", False),
+    ],
+)
+def test_a_coding_is_shared_only_with_users_who_would_have_got_it(coding, before, now, suits):
+    entry = entry_for(f"Vary: Accept-Encoding{coding}", f"Accept-Encoding: {before}")
+    assert variants.matches(entry, get(f"Accept-Encoding: {now}")) is suits
 
 
 def test_a_users_secrets_are_not_kept_for_prefetching():
@@ -171,11 +191,11 @@ def test_a_users_secrets_are_not_kept_for_prefetching():
 def test_a_304_updates_fields_but_not_those_that_describe_the_bytes():
     old = entry_for('ETag: "a"|X: 1|Y: 1|Cache-Control: max-age=1')
     news = head('ETag: "a"|X: 2|Content-Length: 5|Content-Encoding: gzip|Cache-Control: max-age=50|Age: 5')
-    new = rules.freshened(old, OriginHead(304, news, NOW + 9, NOW + 9))
+    new = rules.freshened(old, get(), OriginHead(304, news, NOW + 9, NOW + 9))
     assert (new.headers["X"], new.headers["Y"], new.length, new.version) == ("2", "1", 100, old.version)
     assert "Content-Encoding" not in new.headers
     assert new.freshness.remaining(NOW + 9) == 45
-    assert rules.freshened(old, OriginHead(304, head('ETag: "b"'), NOW, NOW)) is None
+    assert rules.freshened(old, get(), OriginHead(304, head('ETag: "b"'), NOW, NOW)) is None
 
 
 @pytest.mark.parametrize(
@@ -202,7 +222,7 @@ def test_ranges(value, spans):
 @given(st.integers(1, 7_000_000), st.floats(0, 1), st.floats(0, 1))
 def test_the_stripes_of_a_span_are_the_fewest_that_hold_it(length, one, other):
     response = OriginHead(200, head(f'Content-Length: {length}|Accept-Ranges: bytes|ETag: "a"'), NOW, NOW)
-    entry = rules.describe(get(), response, False, "")[0]
+    entry = rules.describe(get(), response, "", True)[0]
     start, last = sorted(int(share * (length - 1)) for share in (one, other))
     position = start
     for chunk, span in by_chunk((start, last + 1)):

@@ -6,29 +6,49 @@ import json
 import pytest
 
 from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN
-from sbs_cell.peers import client, protocol
+from sbs_cell.peers import protocol
 from sbs_cell.placement.stripes import CHUNK_BYTES, SMALL_BYTES
 from sbs_cell.service import Listener
+from sbs_cell.source import Parcel
 from tests.sbs_cell.rig import until
 
 SIZE = CHUNK_BYTES
 
 
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr(client, "PEER_TIMEOUT", 0.6)
-    monkeypatch.setattr(client, "LEAST_RATE", 10**6)
-    monkeypatch.setattr(protocol, "BEAT_SECONDS", 0.05)
-
-
-async def test_each_cell_fetches_and_keeps_its_own_third(rig, origin):
+async def test_one_cell_fetches_and_each_keeps_its_own_third(rig, origin):
     (cells, gateway), data = await rig.fleet(), origin.add("/a", SIZE)
     assert (await gateway.get("/a")).body == data
+    assert ["Range" in request.headers for request in origin.seen] == [False]
+    await rig.until_stored(SIZE)
     for cell in cells.values():
-        assert cell.counters["origin_bytes"] == pytest.approx(SIZE / 3, abs=SMALL_BYTES)
+        assert cell.stored_bytes() == pytest.approx(SIZE / 3, abs=SMALL_BYTES)
     assert (await cells["b"].get("/a")).hit
     assert (await gateway.get("/a", SBS_Cells="c, a")).body == data
-    assert origin.sent == SIZE + cells["b"].counters["origin_bytes"]
+    assert origin.sent == SIZE + cells["b"].stored_bytes()
+
+
+async def test_a_cell_stores_nothing_on_a_callers_word(rig, origin):
+    cells, _ = await rig.fleet()
+    origin.add("/a", SIZE)
+    head = {"SBS-Token": rig.plan.token(PEER_TOKEN), protocol.VERSION_FIELD: protocol.VERSION}
+    async with rig.session.ws_connect(cells["a"].url + protocol.ROUTE, headers=head) as socket:
+        for giver, status in ((rig.origin_url, 403), ("b", 502)):
+            await socket.send_bytes(protocol.encode(protocol.Take(status, 0, Parcel(giver, "/a", "v", 0, 1))))
+            assert protocol.decode_for_caller(await socket.receive_bytes()).status == status
+    assert not origin.seen
+    assert not cells["a"].stripe_files()
+
+
+async def test_a_cell_keeps_the_stripes_that_nobody_collects(rig, origin):
+    (cells, gateway), data = await rig.fleet("ab"), origin.add("/a", SIZE)
+    origin.pause_at = 1
+    reply = asyncio.create_task(gateway.get("/a"))
+    await origin.paused.wait()
+    idle, fetcher = sorted(cells.values(), key=lambda cell: cell.counters["origin_requests"])
+    await idle.stop()
+    origin.resume.set()
+    assert (await reply).body == data
+    await until(lambda: fetcher.stored_bytes() == SIZE)
 
 
 async def test_a_small_object_stays_whole_in_one_cell(rig, origin):
@@ -80,7 +100,7 @@ async def test_a_dead_cell_is_left_out_and_taken_back(rig, origin):
     assert (await gateway.get("/a")).status == 502
 
 
-@pytest.mark.parametrize("fault", ["breaks", "hangs", "trickles"])
+@pytest.mark.parametrize("fault", ["breaks", "hangs"])
 @pytest.mark.parametrize(
     ("control", "options", "warm"),
     [
@@ -97,8 +117,9 @@ async def test_a_cell_that_fails_mid_reply_does_not_cut_it(
     data = origin.add("/a", 2 * SIZE, control, **options)
     if warm:
         await gateway.get("/a")
+        await rig.until_stored(2 * SIZE)
     failing = cells["a"]
-    if options:  # It comes by one cell alone.
+    if options or not warm:  # It comes by one cell alone.
         await gateway.get("/a", "HEAD")
         failing = max(cells.values(), key=lambda cell: cell.counters["origin_requests"])
     failing.wire.fault, failing.wire.after = fault, 400_000
@@ -111,7 +132,7 @@ async def test_a_slow_origin_is_not_blamed_on_the_cell(rig, origin, impatient):
     (_, gateway), data, origin.pause_at = await rig.fleet(), origin.add("/a", SIZE), 100_000
     reply = asyncio.create_task(gateway.get("/a"))
     await origin.paused.wait()
-    asyncio.get_running_loop().call_later(3 * client.PEER_TIMEOUT, origin.resume.set)
+    asyncio.get_running_loop().call_later(15 * protocol.BEAT_SECONDS, origin.resume.set)
     assert (await reply).body == data
     assert (gateway.counters["lost_cells"], origin.sent) == (0, SIZE)
 
@@ -122,7 +143,7 @@ async def test_a_cell_cut_off_from_the_origin_is_fetched_for(rig, origin):
     site, closed = rig.plan.named("b")[0], f"http://127.0.0.1:{next(rig.ports)}"
     listener = Listener(port=int(site.url.rpartition(":")[2]))
     cut_off = await rig.cell(origin=closed, name="b", fleet=rig.plan, site=site, listener=listener)
-    for path in ("/a", "/b", "/c", "/d"):
+    for path in map("/{}".format, range(12)):
         data = origin.add(path, 500_000)
         assert (await gateway.get(path)).body == data
     assert cut_off.counters["origin_errors"]

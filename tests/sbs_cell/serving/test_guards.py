@@ -10,8 +10,10 @@ from yarl import URL
 from sbs_agent.feeds import Trace
 from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN
 from sbs_cell.peers import protocol
+from sbs_cell.peers.v1.protocol import Call
 from sbs_cell.service import Listener
 from sbs_cell.serving import sending, server
+from sbs_cell.serving.certificate import Certificate
 from sbs_emulator.http.origin import Item
 from tests.sbs_cell.rig import WatchedOrigin, certificate, until
 
@@ -69,9 +71,9 @@ async def test_the_fleets_routes_need_its_token_which_goes_no_further(rig, capsy
         with pytest.raises(aiohttp.WSServerHandshakeError, match="403"):
             await rig.session.ws_connect(node.url + protocol.ROUTE, headers={"SBS-Token": token})
     async with rig.session.ws_connect(cells["a"].url + protocol.ROUTE, headers={"SBS-Token": peer}) as socket:
-        await socket.send_bytes(protocol.encode(protocol.Call("ask", target="@elsewhere.test/")))
+        await socket.send_bytes(protocol.encode(Call("ask", target="@elsewhere.test/")))
         assert "not a path" in await socket.receive_str()
-        await socket.send_bytes(protocol.encode(protocol.Call("purge", token=peer)))
+        await socket.send_bytes(protocol.encode(Call("purge", token=peer)))
         assert "not the purge token" in await socket.receive_str()
     assert not rig.origin.seen
     rig.origin.add("/a", 100_000)
@@ -110,9 +112,10 @@ async def test_heads_past_the_limits_are_refused(front, origin):
     assert not origin.seen
 
 
-async def test_connections_are_limited_and_idle_ones_closed(rig, monkeypatch):
+async def test_idle_connections_are_closed_also_past_the_limit(rig, monkeypatch):
     monkeypatch.setattr(server, "MAX_CONNECTIONS", 2)
     monkeypatch.setattr(server, "IDLE_SECONDS", 0.5)
+    monkeypatch.setattr(server, "EXCESS_SECONDS", 0.1)
     cell = await rig.cell()
     replies = await asyncio.gather(
         *map(cell.raw, [b"", b"GET /a HTTP/1.1\r\nX: ", b""]), return_exceptions=True
@@ -137,7 +140,9 @@ async def test_tls_is_served_and_the_origins_is_verified(rig, trusted):
     context.load_cert_chain(chain, key)
     url = await rig.stack.enter_async_context(rig.origin.serving(tls=context))
     data = rig.origin.add("/a", 300_000)
-    cell = await rig.cell(origin=url, listener=Listener(tls=context, trusted=chain if trusted else None))
+    cell = await rig.cell(
+        origin=url, listener=Listener(certificate=Certificate(chain, key), trusted=chain if trusted else None)
+    )
     async with rig.session.get(f"{cell.url}/a", ssl=ssl.create_default_context(cafile=chain)) as response:
         body = await response.read()
     assert cell.url.startswith("https://")
