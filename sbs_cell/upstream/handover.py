@@ -5,7 +5,8 @@ back at the address in its own fleet file, so it never stores bytes on the word 
 """
 
 import asyncio
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -13,13 +14,15 @@ from sbs_agent.service.monitor import Monitor
 from sbs_cell.http.entry import Entry
 from sbs_cell.memory import Lease, Memory
 from sbs_cell.placement.stripes import CHUNK_BYTES, assign
-from sbs_cell.source import Body, Chain, FetchError, GoneError, Parcel, Peer
+from sbs_cell.source import Body, FetchError, GoneError, Parcel, Peer, Piece
 from sbs_cell.storage.store import Store
 from sbs_cell.upstream.origin import Origin
 from sbs_cell.upstream.transfer import Transfer
 
 # The user's bytes use the same link, so a handover waits for the download to end, though not for longer.
 DELAY_SECONDS = 1.0
+# It then goes in pieces, at so many bytes a second in all, so that the next request does not queue behind it.
+PIECE_BYTES, RATE = 2**15, 6_000_000
 TAKE_SECONDS = 10.0
 LINGER_SECONDS = 0.25  # For users who looked at the cells just before the stripes moved.
 
@@ -48,6 +51,7 @@ class Handover:
         self._memory = memory
         self._monitor = monitor
         self._held: dict[str, list[Held]] = {}
+        self._next_piece = 0.0  # When it may go, on the monotonic clock.
 
     def held(self, entry: Entry) -> list[Held]:
         return [held for held in self._held.get(entry.target, ()) if held.entry.version == entry.version]
@@ -83,7 +87,8 @@ class Handover:
             is_named = (entry.version, held.start // CHUNK_BYTES) == (parcel.version, parcel.chunk)
             if is_named and 0 < parcel.stripes == parcel.stripes & held.stripes:
                 runs = entry.spans(parcel.chunk, parcel.stripes)
-                return entry, Chain(held.data[start - held.start : end - held.start] for start, end in runs)
+                views = [held.data[start - held.start : end - held.start] for start, end in runs]
+                return entry, _Paced(views, self._turn)
         raise GoneError("the stripes are no longer waiting here")
 
     async def take(self, parcel: Parcel, is_void: Callable[[Entry], bool]) -> None:
@@ -111,6 +116,20 @@ class Handover:
             await self._keep(Held(entry, start, left[: end - start], 0), parcel.stripes)
             left = left[end - start :]
 
+    @property
+    def _is_unhurried(self) -> bool:
+        """Whether so much memory is free that stripes may wait in it."""
+        return self._memory.can_spare(self._memory.used)
+
+    async def _turn(self) -> int:
+        """Wait until the next piece may go, and return how large it may be."""
+        if not self._is_unhurried:
+            return CHUNK_BYTES
+        now = time.monotonic()
+        self._next_piece = max(self._next_piece + PIECE_BYTES / RATE, now)
+        await asyncio.sleep(self._next_piece - now)
+        return PIECE_BYTES
+
     async def _keep(self, held: Held, stripes: int) -> bool:
         entry = held.entry
         chunk = held.start // CHUNK_BYTES
@@ -122,10 +141,10 @@ class Handover:
         lease.set(len(held.data))
         target = held.entry.target
         try:
-            if self._memory.can_spare(self._memory.used):
+            if self._is_unhurried:
                 await asyncio.wait([download], timeout=DELAY_SECONDS)
             await asyncio.gather(*(self._offer(held, name, stripes) for name, stripes in shares.items()))
-            if self._memory.can_spare(self._memory.used):
+            if self._is_unhurried:
                 await asyncio.sleep(LINGER_SECONDS)
         finally:
             lease.set(0)
@@ -147,3 +166,23 @@ class Handover:
             ):  # They have crossed the backhaul, so they are not lost.
                 self._monitor.counters["failed_handovers"] += 1
                 await self._keep(held, stripes)
+
+
+class _Paced:
+    """A `Body` that waits for its `turn` before each piece of some views."""
+
+    def __init__(self, views: list[memoryview], turn: Callable[[], Awaitable[int]]) -> None:
+        self._views = views
+        self._turn = turn
+
+    async def read(self) -> Piece:
+        if not self._views:
+            return b""
+        most = await self._turn()
+        view = self._views.pop(0)
+        if len(view) > most:
+            self._views.insert(0, view[most:])
+        return view[:most]
+
+    def close(self) -> None:
+        self._views = []
