@@ -6,10 +6,11 @@ file, is the SHA-256 of every byte before it.
 
 import hashlib
 import io
+import time
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import IO, TypeVar
 
 import msgspec
 import numpy as np
@@ -19,6 +20,7 @@ from sbs_agent.errors import InputError
 
 MAX_MEMBERS = 64
 _CHECKSUM_BYTES = 64
+_SLICE_VALUES, _SLICE_BYTES = 2000, 2**18
 
 Header = TypeVar("Header", bound=msgspec.Struct)
 
@@ -37,10 +39,23 @@ def pack(version: int, header: msgspec.Struct, arrays: Mapping[str, Array], *, c
             deflate = compress and array.dtype != np.float16
             archive.compression = zipfile.ZIP_DEFLATED if deflate else zipfile.ZIP_STORED
             with archive.open(f"{name}.npy", "w") as member:  # Dated 1980, whatever the clock says.
-                np.save(member, np.asarray(array, order="C"), allow_pickle=False)
+                _write_array(member, np.asarray(array, order="C"))
     with buffer.getbuffer() as view:
         view[-_CHECKSUM_BYTES:] = _checksum(view)
     return buffer.getvalue()
+
+
+def json_list(values: Sequence[object]) -> Array:
+    """Encode a list as a member.
+
+    Other threads may run between its slices, so a save holds none of them up.
+    """
+    text = bytearray(b"[")
+    for start in range(0, len(values), _SLICE_VALUES):
+        text += b"," * bool(start) + msgspec.json.encode(values[start : start + _SLICE_VALUES])[1:-1]
+        time.sleep(0)
+    text += b"]"
+    return np.frombuffer(text, np.uint8)
 
 
 def unpack(
@@ -83,6 +98,14 @@ def expect(
 
 def _checksum(whole: memoryview) -> bytes:
     return hashlib.sha256(whole[:-_CHECKSUM_BYTES]).hexdigest().encode()
+
+
+def _write_array(member: IO[bytes], array: Array) -> None:
+    """Write what `np.save` would, but in slices, since that holds the interpreter's lock for all of it."""
+    np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(array))
+    data = array.reshape(-1).view(np.uint8).data
+    for start in range(0, len(data), _SLICE_BYTES):
+        member.write(data[start : start + _SLICE_BYTES])
 
 
 def _read_array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Array:

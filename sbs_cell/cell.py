@@ -148,8 +148,6 @@ class Cell:
             content = entry.content(chunk)
             self._store.disk.hear(content, entry.cut(chunk), heard.count, heard.missed, heard.shared)
             self._prefetcher.heard(content, entry, chunk)
-            if heard.missed:
-                self._origin.keep_warm(entry.target)
 
     async def answers(self) -> bool:
         return True

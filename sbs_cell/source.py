@@ -178,7 +178,7 @@ class FetchOptions(msgspec.Struct, frozen=True, array_like=True):
 class Parcel(msgspec.Struct, frozen=True, array_like=True):
     """Names the stripes of one chunk that the cell `giver` has fetched for another to keep.
 
-    `persistent` says that the origin keeps connections open, so that it is worth opening one ahead of need.
+    One with no stripes only says that the origin keeps connections open, and that a miss may be coming.
     """
 
     giver: str
@@ -186,7 +186,6 @@ class Parcel(msgspec.Struct, frozen=True, array_like=True):
     version: str
     chunk: int
     stripes: int
-    persistent: bool = False
 
 
 class Purge(msgspec.Struct, frozen=True, array_like=True):

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+from benchmarks.http import viewers
 from benchmarks.http.filling import measure
 from benchmarks.http.saving import compare
 from benchmarks.http.soak import FAILURES, Soak
@@ -38,6 +39,18 @@ def speed(parts: Annotated[list[str] | None, Argument(help=f"Any of {', '.join(P
     for part in parts or PARTS:
         for row in asyncio.run(PARTS[part]()):
             print(row, flush=True)
+
+
+@app.command()
+def waits() -> None:
+    """Time a viewer's first and last byte beside nginx, over simulated links."""
+    console.print_table(asyncio.run(viewers.waits()))
+
+
+@app.command()
+def stalls() -> None:
+    """Play 30 s of HLS with ffmpeg, cold, over a simulated DSL line. It needs nginx and ffmpeg."""
+    console.print_table(asyncio.run(viewers.stalls()))
 
 
 @app.command()

@@ -4,72 +4,25 @@ import asyncio
 import random
 import statistics
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 
 import aiohttp
-from yarl import URL
 
+from benchmarks.http.link import DSL, Link
 from precompute.topology.layout import Layout
 from sbs_cell.announce.command import Job, announce
 from sbs_cell.announce.renditions import Choice
 from sbs_emulator.http.network import running_network
 from sbs_emulator.http.origin import EmulatedOrigin, Item
 
-RATE, ROUND_TRIP = 2_500_000, 0.06  # The link has 20 Mbit/s and 60 ms.
 BUDGET = 500_000
 MISSES, MISS_BYTES = 15, 128_000
 WINDOW_SECONDS, FILL_SECONDS = 2.0, 6.0
-_PIECE = 8192
-
-Arrivals = list[tuple[float, int]]
-Link = Callable[[int, Arrivals], AbstractAsyncContextManager[int]]
 
 
-@asynccontextmanager
-async def slow_link(target: int, arrivals: Arrivals) -> AsyncIterator[int]:
-    """Relay to a loopback port, note when bytes come back, and yield the relay's own port.
-
-    Connections share the rate, and each new one costs a round trip.
-    """
-    free_at = 0.0
-
-    async def carry(source: asyncio.StreamReader, sink: asyncio.StreamWriter, down: bool) -> None:
-        nonlocal free_at
-        loop = asyncio.get_running_loop()
-
-        def deliver(data: bytes) -> None:
-            if not sink.is_closing():
-                arrivals.append((time.monotonic(), len(data) * down))
-                sink.write(data)
-
-        with suppress(OSError):
-            while data := await source.read(_PIECE):
-                leaves = time.monotonic()
-                if down:
-                    leaves = free_at = max(free_at, leaves) + len(data) / RATE
-                loop.call_later(leaves - time.monotonic() + ROUND_TRIP / 2, deliver, data)
-                await asyncio.sleep(leaves - time.monotonic() - _PIECE / RATE)
-                await sink.drain()
-        loop.call_later(ROUND_TRIP, sink.close)
-
-    async def relay(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with suppress(OSError, asyncio.CancelledError):
-            await asyncio.sleep(ROUND_TRIP)
-            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", target)
-            await asyncio.gather(carry(reader, far_writer, False), carry(far_reader, writer, True))
-
-    server = await asyncio.start_server(relay, "127.0.0.1", 0)
-    try:
-        yield server.sockets[0].getsockname()[1]
-    finally:
-        server.close()
-
-
-async def measure(link: Link = slow_link) -> list[list[str]]:
+async def measure() -> list[list[str]]:
     rows = [["origin", "budget", "miss, idle", "in a fill", "ratio", "slowest", "busiest 2 s of the fill"]]
     for ranged, budget in ((True, None), (True, BUDGET), (False, BUDGET)):
-        idle, filling, busiest = await _run(link, ranged, budget)
+        idle, filling, busiest = await _run(ranged, budget)
         before, during = statistics.median(idle), statistics.median(filling)
         times = [f"{1000 * before:.0f} ms", f"{1000 * during:.0f} ms", f"{during / before:.2f}"]
         names = ["Range" if ranged else "no Range", f"{budget / 125_000:g} Mbit/s" if budget else "none"]
@@ -77,16 +30,17 @@ async def measure(link: Link = slow_link) -> list[list[str]]:
     return rows
 
 
-async def _run(link: Link, ranged: bool, budget: int | None) -> tuple[list[float], list[float], float]:
+async def _run(ranged: bool, budget: int | None) -> tuple[list[float], list[float], float]:
     """Return the misses' seconds without a fill and with one, and the fill's highest rate in any window."""
     origin = EmulatedOrigin(Item(MISS_BYTES))
     origin.items["/film.bin"] = Item(10**9, ranged=ranged)
-    arrivals: Arrivals = []
+    link = Link(*DSL)
+    arrivals = link.arrivals = []
     flags = ["--capacity", "2GB", *["--backhaul", budget] * bool(budget)]
     async with (
         origin.serving() as url,
-        link(URL(url).port or 0, arrivals) as port,
-        running_network(Layout(1, ((0,),)), f"http://127.0.0.1:{port}", flags) as network,
+        link.relay(url) as far,
+        running_network(Layout(1, ((0,),)), far, flags) as network,
         aiohttp.ClientSession(network.fleet.sites[0].url) as session,
     ):
         idle = await _misses(session, "idle", 0.0)

@@ -4,6 +4,7 @@ import asyncio
 import os
 import re
 import shutil
+import socket
 import statistics
 import tempfile
 import time
@@ -14,12 +15,14 @@ from pathlib import Path
 
 import aiohttp
 import psutil
+from yarl import URL
 
 from benchmarks.http.nginx import cache_block, running_nginx
 from benchmarks.speed.row import Row, at_most
 from precompute.plan import free_ports
 from precompute.topology.layout import Layout
 from sbs_agent import InputError
+from sbs_agent.fleet.agents import allow_many_files
 from sbs_cell.http.entry import key_of
 from sbs_emulator.http.network import running_network, until_listening
 from sbs_emulator.http.origin import EmulatedOrigin, Item
@@ -27,6 +30,8 @@ from sbs_emulator.processes.children import Processes
 
 ROUNDS, SECONDS, CONNECTIONS = 3, 4, 8
 DECIDING_SECONDS = 60
+FOUR = Layout(4, tuple(tuple((first + step) % 4 for step in range(4)) for first in range(4)))
+VIEWERS = 1000
 SMALL, LARGE = 16_000, 1_000_000
 _LINKS_TO_A_FILE = 50_000
 _MILLISECONDS = {"us": 1e-3, "ms": 1, "s": 1e3}
@@ -57,11 +62,10 @@ class Load:
 async def hits() -> list[Row]:
     origin, rows = EmulatedOrigin(), []
     origin.items = {f"/{size}": Item(size) for size in (SMALL, LARGE)}
-    four = Layout(4, tuple(tuple((first + step) % 4 for step in range(4)) for first in range(4)))
     async with (
         origin.serving() as url,
-        _cell(url, "--capacity", "1GB") as cell,
-        running_network(four, url, ["--capacity", "1GB", "--interval", "1h"]) as network,
+        lone_cell(url, "--capacity", "1GB") as cell,
+        running_network(FOUR, url, ["--capacity", "1GB", "--interval", "1h"]) as network,
     ):
         gateway = Server(network.gateway, [process.pid for process in network.processes.running.values()])
         port = next(free_ports(network.fleet.sites))
@@ -83,7 +87,7 @@ async def deciding() -> list[Row]:
     origin, delays = EmulatedOrigin(Item(SMALL)), []
     async with origin.serving() as url:
         for interval in ("10s", "1h"):
-            async with _cell(
+            async with lone_cell(
                 url, "--capacity", 100_000 * SMALL, "--interval", interval, stored=100_000
             ) as cell:
                 await _fetch(f"{cell.url}/a")
@@ -100,7 +104,7 @@ async def store() -> list[Row]:
     async with EmulatedOrigin(Item(SMALL)).serving() as url:
         for count in (100_000, 1_000_000):
             started: list[float] = []
-            async with _cell(url, "--capacity", count * SMALL, stored=count, started=started) as cell:
+            async with lone_cell(url, "--capacity", count * SMALL, stored=count, started=started) as cell:
                 await _fetch(f"{cell.url}/a")
                 seconds = time.monotonic() - started[0]
                 await _wrk(cell, "/a", 22)
@@ -129,11 +133,27 @@ async def large() -> list[Row]:
     return rows
 
 
-PARTS = {part.__name__: part for part in (hits, deciding, store, large)}
+async def crowd() -> list[Row]:
+    """Viewers of 50 stored objects each read 20 kB a second, through small socket buffers."""
+    origin = EmulatedOrigin(Item(4 * LARGE))
+    allow_many_files()
+    async with origin.serving() as url, running_network(FOUR, url, ["--capacity", "1GB"]) as network:
+        for number in range(50):
+            await _fetch(f"{network.gateway}/{number}")
+        port = URL(network.gateway).port or 0
+        served = await asyncio.gather(*(_read_slowly(port, f"/{number % 50}") for number in range(VIEWERS)))
+        *cells, gateway = Server(
+            "", [process.pid for process in network.processes.running.values()]
+        ).peaks_mb()
+    figures = f"gateway {gateway:.0f} MB, largest cell {max(cells):.0f} MB; {sum(served):,} served"
+    return [Row(f"{VIEWERS:,} slow viewers", figures, target="400 MB", met=gateway < 400 and all(served))]
+
+
+PARTS = {part.__name__: part for part in (hits, deciding, store, large, crowd)}
 
 
 @asynccontextmanager
-async def _cell(
+async def lone_cell(
     origin: str, *flags: object, stored: int = 0, started: list[float] | None = None
 ) -> AsyncIterator[Server]:
     with tempfile.TemporaryDirectory() as folder, Processes(Path(folder, "log")) as processes:
@@ -163,6 +183,20 @@ def _fill(store: Path, count: int) -> None:
 async def _fetch(url: str) -> int:
     async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout()) as session, session.get(url) as reply:
         return sum([len(piece) async for piece in reply.content.iter_any()])
+
+
+async def _read_slowly(port: int, path: str) -> bool:
+    loop = asyncio.get_running_loop()
+    with socket.socket() as viewer:
+        viewer.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 1400)  # It keeps the kernel's buffers small.
+        viewer.setblocking(False)
+        await loop.sock_connect(viewer, ("127.0.0.1", port))
+        await loop.sock_sendall(viewer, f"GET {path} HTTP/1.1\r\nHost: cache\r\n\r\n".encode())
+        is_served = await loop.sock_recv(viewer, 12) == b"HTTP/1.1 200"
+        for _ in range(20):
+            await asyncio.sleep(1)
+            is_served &= bool(await loop.sock_recv(viewer, 20_000))
+    return is_served
 
 
 async def _in_turn(origin: EmulatedOrigin, servers: list[Server], path: str) -> Iterable[Load]:

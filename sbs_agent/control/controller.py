@@ -55,7 +55,7 @@ class Controller:
         self._reported = False  # Whether a report has come since the last decision.
         self._missed_known = True  # Whether every request since then said how much it missed.
         self._has_decided = False
-        self._last_dt = 0.0
+        self._last_dt = self._served_elsewhere = 0.0
         self._price, self._backhaul = schedules(self._settings)
         self._traffic = TrafficLog()
         self._starvation = StarvationCheck()
@@ -152,9 +152,13 @@ class Controller:
             return
         self._inventory.unsettle()
         places = self._inventory.enrol(requests)
-        self._tracker.hear(
-            places, np.ones(len(places)) if requests.counts is None else floats(requests.counts)
-        )
+        counts = np.ones(len(places)) if requests.counts is None else floats(requests.counts)
+        if requests.elsewhere is not None:
+            catalogue = self._tracker.catalogue
+            elsewhere = np.minimum(floats(requests.elsewhere), counts)
+            counts = counts - elsewhere
+            self._served_elsewhere += float(elsewhere @ catalogue.size[catalogue.active[places]])
+        self._tracker.hear(places, counts)
         if requests.missed is not None:
             np.add.at(self._tracker.catalogue.missed, places, floats(requests.missed))
         else:
@@ -302,7 +306,8 @@ class Controller:
         self._starvation.note(planning.tables, cell)
         discard, prefetch = planning.planner.plan(cell, feedback)
         catalogue = self._tracker.catalogue
-        asked = float(feedback.heard @ cell.size)
+        asked = float(feedback.heard @ cell.size) + self._served_elsewhere
+        self._served_elsewhere = 0.0
         missed = float(catalogue.missed @ cell.size) * self._missed_known
         fates = self._inventory.follow_prefetches(feedback.heard, cell.size) if interval.reported else ()
         self._traffic.add(

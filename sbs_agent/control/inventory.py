@@ -25,6 +25,8 @@ class Inventory:
         slots = catalogue.enrol(contents.ids)
         if contents.sizes is not None:
             sizes = np.array(contents.sizes, float)
+            if isinstance(contents, Requests) and contents.sizes_at_least:
+                sizes = np.maximum(sizes, catalogue.size[slots])
             given = ~np.isnan(sizes)
             if self._standing and (catalogue.size[slots[given]] != sizes[given]).any():
                 self.unsettle()

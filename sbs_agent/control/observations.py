@@ -79,12 +79,17 @@ class Requests(Checked, frozen=True):
         counts: The requests for each; by default 1.
         sizes: Each whole content's bytes. None keeps the last known size, which starts at 1.
         missed: For each, the sum over its requests of the fraction that no cell in range held.
+        sizes_at_least: The sizes may fall short, as in a log of bytes sent, so a larger known one stays.
+        elsewhere: For each, how many of its requests another cell served with a copy that cannot be divided.
+            They count in the traffic, but are no reason for this cell to hold it too.
     """
 
     ids: Sequence[ContentId]
     counts: Sequence[Amount] | None = None
     sizes: Sequence[Amount | None] | None = None
     missed: Sequence[Missed] | None = None
+    sizes_at_least: bool = False
+    elsewhere: Sequence[Amount] | None = None
 
     @property
     def total(self) -> int | float:

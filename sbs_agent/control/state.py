@@ -92,7 +92,7 @@ class Snapshot:
 
         `Controller.restore` takes the result, in this and any later release.
         """
-        names = {name: np.frombuffer(msgspec.json.encode(ids), np.uint8) for name, ids in self._ids.items()}
+        names = {name: archive.json_list(ids) for name, ids in self._ids.items()}
         return archive.pack(FORMAT_VERSION, self._header, names | self._arrays, compress=False)
 
 

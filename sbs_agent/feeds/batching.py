@@ -120,4 +120,11 @@ def _batched(blocks: Generator[list[Record], None, None], known: _Sizes) -> Iter
                 records = block[start : start + MAX_BATCH]
                 sizes = list(map(known.of, records))
                 ids = [record.content for record in records]
-                yield Requests(ids, sizes=sizes if sizes.count(None) < len(sizes) else None)
+                if sizes.count(None) == len(sizes):
+                    yield Requests(ids)
+                else:  # The agent may know a larger size, from before this reader started.
+                    is_stated = all(
+                        record.size_is_stated or size is None
+                        for record, size in zip(records, sizes, strict=True)
+                    )
+                    yield Requests(ids, sizes=sizes, sizes_at_least=not is_stated)

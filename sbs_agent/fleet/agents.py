@@ -15,10 +15,14 @@ from sbs_agent.wire.messages import Message
 
 Failure = InputError | NoAnswerError
 RepliesByAgent = dict[str, Reply | Failure]
+CHECK_SECONDS = 0.05  # While no answer comes, connections are looked at this often.
 
 
 class Agents:
-    """The agents at `endpoints`, by name. `server_key` is one .key file for all, or a folder of NAME.key."""
+    """The agents at `endpoints`, by name. `server_key` is one .key file for all, or a folder of NAME.key.
+
+    With `watches`, nobody waits for an agent that has closed its connection.
+    """
 
     def __init__(
         self,
@@ -27,18 +31,21 @@ class Agents:
         tries: int = 2,
         key: Path | None = None,
         server_key: Path | None = None,
+        watches: bool = False,
     ) -> None:
         self.timeout = check_timeout(timeout)
         self._tries = tries
         allow_many_files()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._context.max_sockets = 4 * len(endpoints) + 64  # Closed ones linger for a moment.
+        self._context.max_sockets = (
+            4 * (1 + 2 * watches) * len(endpoints) + 64
+        )  # Closed ones linger for a moment.
         self._connections: dict[str, Connection] = {}
         self._sent_at: dict[str, float] = {}
         try:
             for name, endpoint in endpoints.items():
                 own = server_key / f"{name}.key" if server_key and server_key.is_dir() else server_key
-                self._connections[name] = Connection(endpoint, key, own, self._context)
+                self._connections[name] = Connection(endpoint, key, own, self._context, watches)
         except BaseException:
             self.close()
             raise
@@ -50,6 +57,8 @@ class Agents:
         self.close()
 
     def close(self) -> None:
+        for connection in self._connections.values():
+            connection.close()
         self._context.destroy()
 
     @property
@@ -97,9 +106,20 @@ class Agents:
         """Wait while answers keep coming, and for so many seconds after the last."""
         waiting: dict[Any, str] = {self._connections[name].socket: name for name in names}
         answers: RepliesByAgent = {}
-        while waiting and (
-            ready := zmq.zmq_poll([(each, zmq.POLLIN) for each in waiting], round(1000 * seconds))
-        ):
+        deadline = time.monotonic() + seconds
+        while waiting:
+            left = max(min(deadline - time.monotonic(), CHECK_SECONDS), 0.0)
+            if ready := zmq.zmq_poll([(each, zmq.POLLIN) for each in waiting], round(1000 * left)):
+                deadline = time.monotonic() + seconds
+            elif not left:
+                break
+            else:
+                for socket, name in list(waiting.items()):
+                    if self._connections[name].has_dropped():
+                        answers[name] = NoAnswerError(
+                            f"{name} closed the connection: is it running, with these keys?"
+                        )
+                        self.forget([waiting.pop(socket)])
             for socket, _ in ready:
                 name = waiting.pop(socket)
                 del self._sent_at[name]

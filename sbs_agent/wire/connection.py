@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
 from sbs_agent.control.observations import Query
 from sbs_agent.errors import InputError, NoAnswerError
@@ -20,6 +21,7 @@ class Connection:
     """A connection to one agent, on which one message at a time waits for its reply.
 
     For CURVE encryption, `key` is this side's .key_secret file, and `server_key` is the agent's .key file.
+    Only a connection that `watches` can tell that it `has_dropped`.
     """
 
     def __init__(
@@ -28,6 +30,7 @@ class Connection:
         key: PathLike | None,
         server_key: PathLike | None,
         context: "zmq.Context[zmq.Socket[bytes]] | None" = None,
+        watches: bool = False,
     ) -> None:
         if (key is None) != (server_key is None):
             raise InputError("CURVE needs both this client's key and the server key")
@@ -36,7 +39,24 @@ class Connection:
         self._sender = secrets.token_hex(8)
         self._numbers = itertools.count(1)
         self._context = context or zmq.Context.instance()
+        self._watches = watches
+        self._events: zmq.Socket[bytes] | None = None
+        self._is_down = False
         self.socket = self._connect()
+
+    def has_dropped(self) -> bool:
+        """Whether the agent has closed the connection, as it does by dying, and there is no new one yet."""
+        while self._events and self._events.poll(0):
+            self._is_down = recv_monitor_message(self._events)["event"] == zmq.EVENT_DISCONNECTED
+        return self._is_down
+
+    def close(self) -> None:
+        if self._events:
+            self.socket.disable_monitor()
+            self._events.close(linger=0)
+        self._events = None
+        self._is_down = False
+        self.socket.close()
 
     def encode(self, message: Message) -> bytes:
         """Encode a message. One that changes the agent is numbered, so that a resend is not applied twice."""
@@ -63,7 +83,7 @@ class Connection:
 
     def reset(self) -> None:
         """Give up on a reply. The socket is replaced, so that a late reply cannot pass for the next one."""
-        self.socket.close()
+        self.close()
         self.socket = self._connect()
 
     def silence(self, seconds: float) -> NoAnswerError:
@@ -77,6 +97,9 @@ class Connection:
         socket.linger = 0
         if self._keys:
             socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self._keys
+        if self._watches:
+            address = f"inproc://events-{secrets.token_hex(8)}"
+            self._events = socket.get_monitor_socket(zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED, address)
         try:
             socket.connect(endpoints.prepare(socket, self.endpoint))
         except zmq.ZMQError as error:

@@ -67,6 +67,8 @@ class PeerClient:
         forwarded = self._forwarded(request)
         if not (connection := await self._connection(self._lost)):
             return await self._old.look(forwarded), Chain()
+        if early and not self._shared.memory.can_spare(early.most):
+            early = replace(early, most=SMALL_BYTES)
         window = max(early.most // len(early.offsets), SMALL_BYTES) if early else 0
         call = partial(protocol.Look, request=forwarded, early=early)
         reply, body = await connection.call(call, window, self._lost)

@@ -49,6 +49,7 @@ class _Heard:
     size: int
     count: float = 0.0
     missed: float = 0.0
+    elsewhere: float = 0.0
 
 
 class Disk:
@@ -84,12 +85,9 @@ class Disk:
         `missed` is the share that was requested and that no cell held. `shared` is the stripes that other
         cells in range held.
         """
-        if cut.count == 1 and shared:
-            # Another cell has the whole content. Counting the request would draw a needless copy into every
-            # cell in range.
-            return
+        is_elsewhere = cut.count == 1 and shared  # Another cell has it whole, so a copy here is needless.
         self._requests += 1
-        if holding := self._held.get(content):
+        if not is_elsewhere and (holding := self._held.get(content)):
             holding.last_heard = self._requests
             holding.shared = _still_shared(holding.shared, shared & holding.stripes)
             self._held.move_to_end(content)
@@ -102,6 +100,8 @@ class Disk:
         heard.size = cut.size
         heard.count += count
         heard.missed += missed
+        if is_elsewhere:
+            heard.elsewhere += count
 
     def keep(self, content: ContentId, cut: Cut, stripes: int, prefetched: bool = False) -> list[ContentId]:
         """Admit as many of these stripes as there is room for, and return the contents that lost stripes.
@@ -156,11 +156,13 @@ class Disk:
             partial=partial,
             whole_up_to=SMALL_BYTES,
         )
+        elsewhere = [heard.elsewhere for heard in self._heard.values()]
         requests = Requests(
             list(self._heard),
             counts=[heard.count for heard in self._heard.values()],
             sizes=[heard.size for heard in self._heard.values()],
             missed=[heard.missed for heard in self._heard.values()],
+            elsewhere=elsewhere if any(elsewhere) else None,
         )
         self._heard = {}
         self._arrived = {}

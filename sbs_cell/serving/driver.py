@@ -10,7 +10,7 @@ from sbs_cell.exchange.machine import Exchange
 from sbs_cell.exchange.resumption import Resumption
 from sbs_cell.exchange.steps import End, Fetch, Look, Open, Pause, Respond, Send, Step, Stream, Write
 from sbs_cell.memory import Memory
-from sbs_cell.placement.stripes import CHUNK_BYTES, SMALL_BYTES
+from sbs_cell.placement.stripes import CHUNK_BYTES
 from sbs_cell.source import Body, Early, Fetched, FetchError, Holding, Piece, Source
 
 CHECK_SECONDS = 0.5  # While a fetch is unanswered, its cell is asked this often whether it is cut off.
@@ -86,12 +86,11 @@ class Driver:
 
     async def _look(self, step: Look) -> Step:
         offsets = tuple(cell.offset for cell in step.cells)
-        most = SMALL_BYTES if self._exchange.frugal else CHUNK_BYTES
         streams: list[Stream] = []
 
         async def look_at(place: int, cell: Source) -> Holding | FetchError:
             try:
-                early = Early(offsets, place, most) if step.early else None
+                early = Early(offsets, place, CHUNK_BYTES) if step.early else None
                 holding, body = await cell.look(self._exchange.request, early)
             except FetchError as error:
                 return error

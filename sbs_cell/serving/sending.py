@@ -78,6 +78,7 @@ class Sender:
             try:
                 async with asyncio.timeout(IDLE_SECONDS):
                     await response.write(part)
+                    await self._http.writer.drain()
             except TimeoutError:
                 self.abort()
                 raise ConnectionResetError("the client reads nothing") from None

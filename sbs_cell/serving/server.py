@@ -40,6 +40,7 @@ class _Server(web.Server):
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)
         raw_bytes.escape_targets(handler)
+        transport.set_write_buffer_limits(1, 0)  # The kernel's buffer is enough, and is not on our budget.
         limit = _connection_limit()
         if len(self._open) - len(self._excess) >= limit:
             self._router.monitor.warn("refused_connections", f"more than {limit:,} connections")

@@ -113,6 +113,7 @@ class Downloads:
         async def opened(_: Transfer) -> Body:
             return self._origin.watched(entry.target, body)
 
+        self.handover.warm_others(entry.target, ring)
         return self._start(entry, part, ring, opened)
 
     def fetch_gap(self, request: Request, entry: Entry, span: Span, ring: Ring) -> Transfer:

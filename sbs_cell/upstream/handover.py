@@ -5,16 +5,17 @@ back at the address in its own fleet file, so it never stores bytes on the word 
 """
 
 import asyncio
+import math
 import time
-from collections.abc import Awaitable, Callable, Mapping
-from contextlib import closing
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from contextlib import closing, suppress
 from dataclasses import dataclass
 
 from sbs_agent.service.monitor import Monitor
 from sbs_cell.http.entry import Entry
 from sbs_cell.memory import Lease, Memory
 from sbs_cell.placement.stripes import CHUNK_BYTES, assign
-from sbs_cell.source import Body, FetchError, GoneError, Parcel, Peer, Piece
+from sbs_cell.source import Body, FetchError, GoneError, Parcel, Peer, Piece, Ring
 from sbs_cell.storage.store import Store
 from sbs_cell.upstream.origin import Origin
 from sbs_cell.upstream.transfer import Transfer
@@ -24,6 +25,7 @@ DELAY_SECONDS = 1.0
 # It then goes in pieces, at so many bytes a second in all, so that the next request does not queue behind it.
 PIECE_BYTES, RATE = 2**15, 6_000_000
 TAKE_SECONDS = 10.0
+WARM_SECONDS = 30.0
 LINGER_SECONDS = 0.25  # For users who looked at the cells just before the stripes moved.
 
 
@@ -51,6 +53,7 @@ class Handover:
         self._memory = memory
         self._monitor = monitor
         self._held: dict[str, list[Held]] = {}
+        self._warmed: dict[object, float] = {}
         self._next_piece = 0.0  # When it may go, on the monotonic clock.
 
     def held(self, entry: Entry) -> list[Held]:
@@ -58,6 +61,19 @@ class Handover:
 
     def void(self, target: str) -> None:
         self._held.pop(target, None)
+
+    def warm_others(self, target: str, ring: Ring) -> None:
+        """Have the other cells connect to this origin now and then, since the next miss may be theirs.
+
+        A server that closes after each response may serve one connection at a time, so it is never kept
+        waiting.
+        """
+        now = time.monotonic()
+        for name in ring if self._origin.is_persistent(target) else ():
+            key = name, self._origin.routes.split(target)[0]
+            if name in self.peers and now > self._warmed.get(key, -math.inf) + WARM_SECONDS:
+                self._warmed[key] = now
+                self._in_background(self._tell(self.peers[name], Parcel(self._name, target, "", 0, 0)))
 
     async def share_out(self, transfer: Transfer, start: int, data: bytes) -> bool:
         """Keep this cell's stripes of some bytes of one chunk, and hand the rest over.
@@ -77,8 +93,7 @@ class Handover:
         held = Held(entry, start, memoryview(data), sum(shares.values()))
         if shares:
             self._held.setdefault(entry.target, []).append(held)
-            self.tasks.add(task := asyncio.create_task(self._hand_over(held, shares, transfer.task)))
-            task.add_done_callback(self.tasks.discard)
+            self._in_background(self._hand_over(held, shares, transfer.task))
         return await self._keep(held, fetched & ~held.stripes)
 
     def give(self, parcel: Parcel) -> tuple[Entry, Body]:
@@ -95,7 +110,9 @@ class Handover:
         """Collect a parcel and store it, unless by then its entry `is_void`."""
         if parcel.giver not in self.peers:
             raise FetchError("the giver is not in this cell's fleet file", 403)
-        self._origin.keep_warm(parcel.target, parcel.persistent)
+        if not parcel.stripes:
+            self._origin.keep_warm(parcel.target)
+            return
         entry, body = await self.peers[parcel.giver].give(parcel)
         with closing(body):
             data = bytearray()
@@ -115,6 +132,14 @@ class Handover:
         for start, end in runs:
             await self._keep(Held(entry, start, left[: end - start], 0), parcel.stripes)
             left = left[end - start :]
+
+    def _in_background(self, work: Coroutine[None, None, None]) -> None:
+        self.tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self.tasks.discard)
+
+    async def _tell(self, peer: Peer, parcel: Parcel) -> None:
+        with suppress(FetchError):
+            await peer.take(parcel)
 
     @property
     def _is_unhurried(self) -> bool:
@@ -153,10 +178,7 @@ class Handover:
 
     async def _offer(self, held: Held, name: str, stripes: int) -> None:
         entry = held.entry
-        persistent = self._origin.is_persistent(entry.target)
-        parcel = Parcel(
-            self._name, entry.target, entry.version, held.start // CHUNK_BYTES, stripes, persistent
-        )
+        parcel = Parcel(self._name, entry.target, entry.version, held.start // CHUNK_BYTES, stripes)
         try:
             async with asyncio.timeout(TAKE_SECONDS):
                 await self.peers[name].take(parcel)

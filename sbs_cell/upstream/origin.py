@@ -148,20 +148,14 @@ class Origin:
             body.watch = self._link(target).watch
         return body
 
-    def keep_warm(self, target: str, persistent: bool = False) -> None:
-        """Open a connection for the next miss, if the last has probably been closed.
-
-        A server that closes after each response may serve one connection at a time, so it is never kept
-        waiting.
-        """
+    def keep_warm(self, target: str) -> None:
+        """Open a connection for the next miss, if the last has probably been closed."""
         upstream, _ = self.routes.split(target)
         if upstream is None:
             return
         link = self._link(target)
         idle_limit = self._connector.idle_limits.get((upstream.url.raw_host or "", upstream.url.port))
-        if (persistent or link.persistent) and time.monotonic() > link.last_used + (
-            idle_limit or KEPT_SECONDS
-        ):
+        if time.monotonic() > link.last_used + (idle_limit or KEPT_SECONDS):
             link.last_used = time.monotonic()
             link.warming = asyncio.create_task(self._connect(upstream))
 

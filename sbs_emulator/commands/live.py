@@ -100,7 +100,7 @@ def live(
         raise InputError("--follow needs a log, and --capacity as an amount: its contents are not known yet")
     columns = Columns(time_column, content_column, client_column, size_column)
     real_sizes = counts_bytes(amount, unit_sizes)
-    with Agents(_endpoints(fleet, connect, cells), timeout, 2, key, server_key) as agents:
+    with Agents(_endpoints(fleet, connect, cells), timeout, 2, key, server_key, watches=True) as agents:
         write = console.say if as_json else partial(print, flush=True)
         show = partial(_show_decision, show_every, write) if show_every else None
         deciders = RemoteDeciders(agents, console.say, show)

@@ -89,6 +89,26 @@ def fleet(site, tmp_path_factory):
         yield file, stack.enter_context(started("gateway", "--fleet", file, "--listen", "127.0.0.1:0")).url
 
 
+def test_a_gateway_serves_metrics_and_reloads_at_sighup(fleet):
+    port = next(free_ports())
+    with started("gateway", "--fleet", fleet[0], "--listen", "127.0.0.1:0", "--metrics", port) as gateway:
+        run("curl", "-s", f"{gateway.url}/absent", f"{gateway.url}/.sbs/other")
+        text = urlopen(f"http://127.0.0.1:{port}/metrics").read().decode()
+        gateway.send_signal(signal.SIGHUP)
+        assert gateway.wait_for_log("reloaded")["what"] == "fleet"
+    assert 'sbs_http_first_byte_seconds_count{outcome="miss"} 1.0' in text
+    assert 'sbs_http_errors_total{cause="refused"} 1.0' in text
+
+
+def test_a_cell_serves_its_own_metrics_beside_its_agents(site, tmp_path):
+    port = next(free_ports())
+    with started("serve", "--origin", site[0], "--store", tmp_path, *LONE, "--metrics", port) as cell:
+        urlopen(f"{cell.url}/file").read()
+        text = urlopen(f"http://127.0.0.1:{port}/metrics").read().decode()
+    assert "sbs_http_origin_bytes_total 5e+06" in text
+    assert "sbs_tick_seconds_count" in text
+
+
 def test_curl_takes_ranges_and_resumes(site, fleet, tmp_path):
     data, url, part = (site[1] / "file").read_bytes(), f"{fleet[1]}/file", tmp_path / "part"
     assert run("curl", "-fsS", "-r", "2097000-2097999", url) == data[2_097_000:2_098_000]

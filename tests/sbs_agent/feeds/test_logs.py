@@ -7,10 +7,12 @@ import lzma
 
 import pytest
 
+from sbs_agent import Controller, Storage, Tick
 from sbs_agent.errors import InputError
 from sbs_agent.feeds import Skipped, Trace, batches
 from sbs_agent.feeds.formats.delimited import Delimited
 from sbs_agent.feeds.logs import Logs
+from tests.support import offload_tables
 
 T, ISO, STAMP = 1706693400, "2024-01-31T09:30:00Z", "31/Jan/2024:09:30:00"
 
@@ -160,6 +162,19 @@ def test_a_feed_never_shrinks_a_content_for_a_short_reply(tmp_path):
     assert "only in ranges" in skipped.warnings[0]
     path.write_text("content,size\na,900\na,5\n")
     assert [batch.sizes for batch in batches(path)] == [[900, 5]]
+
+
+@pytest.mark.parametrize(
+    ("later", "size"), [(line(sent=5), 900), (line(status=206, sent=5), 900), ("content,size\n/a,5\n", 5)]
+)
+def test_a_restarted_feed_shrinks_a_content_only_if_the_log_states_its_size(tmp_path, later, size):
+    controller = Controller(offload_tables())
+    for text in (line(sent=900), later):
+        (tmp_path / "log").write_text(text)
+        for batch in batches(tmp_path / "log"):
+            controller.observe(batch)
+    controller.tick(Tick(seq=1, time=0, dt=1, storage=Storage(1e6)))
+    assert controller.share().sizes == [size]
 
 
 def test_a_status_that_is_not_plain_is_read_or_reported_and_never_taken_for_200(tmp_path):

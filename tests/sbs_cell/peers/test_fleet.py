@@ -59,9 +59,10 @@ async def test_a_small_object_stays_whole_in_one_cell(rig, origin):
     assert sorted(cell.counters["origin_bytes"] for cell in cells.values()) == [0, 0, 16_000]
 
 
-async def test_every_cell_in_range_hears_of_a_request_whichever_serves_it(rig, origin):
+@pytest.mark.parametrize("size", [1000, SIZE])
+async def test_every_cell_in_range_hears_of_a_request_whichever_serves_it(rig, origin, size):
     cells, gateway = await rig.fleet("abcd")
-    origin.add("/a", SIZE)
+    origin.add("/a", size)
     await gateway.get("/a", SBS_Cells="a")
     for _ in range(3):
         await gateway.get("/a", SBS_Cells="a,b,c")
@@ -73,7 +74,7 @@ async def test_every_cell_in_range_hears_of_a_request_whichever_serves_it(rig, o
         return heard == [4, 3, 3, 0]
 
     await until(all_heard)
-    assert origin.sent == SIZE
+    assert origin.sent == size
 
 
 async def test_the_header_names_cells_only_where_it_is_trusted(rig, origin):
@@ -178,6 +179,7 @@ async def test_a_purge_needs_its_token_and_empties_every_cell(rig, origin, throu
     node = cells.get(through, gateway)
     origin.add("/a?x=1", 2 * SIZE)
     await gateway.get("/a?x=1")
+    await rig.until_stored(2 * SIZE)
     for wrong in (
         {},
         {"Authorization": "Bearer "},
@@ -193,6 +195,16 @@ async def test_a_purge_needs_its_token_and_empties_every_cell(rig, origin, throu
     partly = await node.get("/a?x=1", "PURGE", Authorization=bearer)
     assert (partly.status, list(json.loads(partly.body)["failed"])) == (502, ["c"])
     assert {request.method for request in origin.seen} == {"GET"}
+
+
+async def test_a_handover_under_way_does_not_undo_a_purge(rig, origin):
+    _, gateway = await rig.fleet()
+    origin.add("/a", 2 * SIZE)
+    await gateway.get("/a")
+    await gateway.get("/a", "PURGE", Authorization=f"Bearer {rig.plan.token(PURGE_TOKEN)}")
+    await rig.until_stored(0)
+    assert not (await gateway.get("/a", Range="bytes=0-0")).hit
+    assert len(origin.seen) == 2
 
 
 async def test_a_download_under_way_does_not_undo_a_purge(rig, origin):

@@ -54,6 +54,14 @@ async def test_misses_reuse_one_connection_to_the_origin(rig, origin):
     assert wire.connections == 1
 
 
+async def test_one_miss_has_every_cell_in_range_connect_to_the_origin(rig, origin):
+    wire = await Wire(URL(rig.origin_url).port).start(port := next(rig.ports), rig.stack)
+    (_, gateway), origin.default = await rig.fleet(origin=f"http://127.0.0.1:{port}"), Item(10)
+    await gateway.get("/first")
+    await until(lambda: wire.connections == 3)
+    assert len(origin.seen) == 1
+
+
 async def test_paused_viewers_share_a_few_connections_and_stay_within_the_budget(rig, origin, monkeypatch):
     budgets, make = [], Memory.__init__
     monkeypatch.setattr(Memory, "__init__", lambda self, total: budgets.append(self) or make(self, total))
@@ -61,8 +69,7 @@ async def test_paused_viewers_share_a_few_connections_and_stay_within_the_budget
     gateway, origin.default = await rig.gateway(memory=LEAST_BUDGET), Item(10**10)
     data = origin.add("/quick", 3_000_000)
     async with AsyncExitStack() as stack:
-        for number in range(40):
-            await stack.enter_async_context(gateway.open(f"/{number}"))
+        await asyncio.gather(*(stack.enter_async_context(gateway.open(f"/{number}")) for number in range(40)))
         assert (await gateway.get("/quick")).body == data
         assert 0 < budgets[-1].used <= LEAST_BUDGET
     callers = 3  # Two gateways and a neighbour.

@@ -133,11 +133,14 @@ def test_a_stripe_that_a_neighbour_holds_goes_before_a_farther_one():
     assert disk.stripes("a") == mask(9, 10)
 
 
-def test_a_whole_content_counts_only_where_no_neighbour_holds_it():
+def test_a_whole_content_that_a_neighbour_holds_is_heard_of_but_not_wanted():
     disk = Disk(1000, 0.0)
     disk.hear("theirs", SMALL, 1, 0, shared=1)
     disk.hear("nobody's", SMALL, 1, 1)
-    assert disk.report()[1].ids == ["nobody's"]
+    controller = Controller(offload_tables(), Settings(overwrites=True))
+    controller.tick(Tick(seq=1, time=0, dt=1, storage=(report := disk.report())[0], requests=report[1]))
+    assert [x > 0 for x in controller.query(["theirs", "nobody's"]).x] == [False, True]
+    assert controller.traffic["in_all"]["net_saving"] == 0.5
 
 
 def test_a_miss_between_report_and_decision_stays_overwritable():
