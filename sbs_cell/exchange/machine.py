@@ -17,6 +17,8 @@ from enum import Enum, auto
 from functools import partial
 from itertools import islice
 
+import msgspec
+
 from sbs_cell.exchange.coverage import Coverage
 from sbs_cell.exchange.delivery import Delivery
 from sbs_cell.exchange.steps import End, Fetch, Look, Open, Pause, Respond, Send, Step, Stream
@@ -101,6 +103,7 @@ class Exchange:
         self._stand_in: Entry | None = None  # What may be served if revalidation fails.
 
         self._delivery: Delivery | None = None
+        self._ranged_length: int | None = None  # That of the object whose ranges are being sent.
         self._began = self._delay = 0.0
         self._sent = self._restarts = self._failures = 0
         self._has_gaps = self._surprised = False
@@ -143,6 +146,9 @@ class Exchange:
             return self._relay(
                 Respond(head.status, head.fields, handling, invalidated=(*head.invalidated,)), lead
             )
+        if entry.length is None and self._ranged_length and self._sent:
+            entry = msgspec.structs.replace(entry, length=self._ranged_length)  # The user has part of a 206.
+            lead.spans = [(0, self._ranged_length)]
         plan = outline(entry, self.request, self._boundary)
         if plan.parts is None:
             return self._relay(self._head(entry, plan, handling, from_origin=True), lead)
@@ -314,6 +320,9 @@ class Exchange:
         self.state = State.SENDING
         self.streams = {lead}
         self._then = send
+        if head.status == 200 and self.request.method == "GET":
+            # If this breaks off, only another whole response can continue it, whatever the user asked for.
+            self.request = rules.plain(self.request)
         return head
 
     def _serve(
@@ -336,6 +345,7 @@ class Exchange:
                 None, ChangedError("a part of the object is gone, and cannot be fetched alone")
             )
         self._has_gaps = gap is not None
+        self._ranged_length = entry.length if plan.status == 206 else None
         asked = self.now
         head = self._head(entry, plan, handling, lead is not None)
         head = replace(head, patched=self._has_gaps and plan.status == 200, refresh=refresh)

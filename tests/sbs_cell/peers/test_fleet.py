@@ -129,6 +129,21 @@ async def test_a_cell_that_fails_mid_reply_does_not_cut_it(
     assert gateway.counters["lost_cells"] >= 1
 
 
+@pytest.mark.parametrize("holder", ["a", "b"])
+async def test_a_range_of_an_object_of_no_stated_length_is_resumed_in_the_form_that_it_began(
+    rig, origin, holder
+):
+    """The cell that holds it answers 206, and one that must fetch it answers 200."""
+    cells, gateway = await rig.fleet("ab", faulty=True)
+    data = origin.add("/a", SIZE, sized=False)
+    await gateway.get("/a", SBS_Cells=holder)
+    await rig.until_stored(SIZE)
+    cells["a"].wire.fault, cells["a"].wire.after = "breaks", 400_000
+    got = await gateway.get("/a", SBS_Cells="a", Range="bytes=100-")
+    assert (got.status, got.body) == ((206, data[100:]) if holder == "a" else (200, data))
+    assert cells["a"].wire.met
+
+
 async def test_a_slow_origin_is_not_blamed_on_the_cell(rig, origin, impatient):
     (_, gateway), data, origin.pause_at = await rig.fleet(), origin.add("/a", SIZE), 100_000
     reply = asyncio.create_task(gateway.get("/a"))
