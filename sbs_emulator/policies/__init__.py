@@ -14,6 +14,7 @@ from sbs_emulator.policies.base import Policy
 from sbs_emulator.policies.controller.mfg import controlled
 from sbs_emulator.policies.rivals import libcachesim
 from sbs_emulator.policies.rivals.cooperation import Coded, FixedStripes, Lazy, Nearest, Rendezvous
+from sbs_emulator.policies.rivals.fairness import better_of
 from sbs_emulator.policies.rivals.fleetfill import fleet_fill
 from sbs_emulator.policies.rivals.gradient import GradientAscent
 from sbs_emulator.policies.rivals.hindsight import Hindsight
@@ -54,17 +55,24 @@ CACHES: dict[str, Caches] = {
     "wtinylfu": libcachesim.wtinylfu,
     "fleetlfu": fleet_tinylfu,
 }
+_STOCK: dict[str, Caches] = {"s3fifo": libcachesim.stock_s3fifo, "wtinylfu": libcachesim.stock_wtinylfu}
+_FORMS: dict[str, tuple[Callable[..., Policy], Setting | None]] = {
+    "": (Nearest, None),
+    "lazy-": (Lazy, None),
+    "rendezvous-": (Rendezvous, None),
+    "striped-": (FixedStripes, Setting("k", 3, MAX_STRIPES)),
+    "coded-": (Coded, Setting("k", 3, 256)),
+}
 _POLICIES: dict[str, tuple[Callable[..., Policy], Setting | None]] = {
     "mfg": (controlled, None),
-    **{name: (partial(Nearest, caches=caches), None) for name, caches in CACHES.items()},
-    **{f"lazy-{name}": (partial(Lazy, caches=caches), None) for name, caches in CACHES.items()},
-    **{f"rendezvous-{name}": (partial(Rendezvous, caches=caches), None) for name, caches in CACHES.items()},
     **{
-        f"striped-{name}": (partial(FixedStripes, caches=caches), Setting("k", 3, MAX_STRIPES))
-        for name, caches in CACHES.items()
-    },
-    **{
-        f"coded-{name}": (partial(Coded, caches=caches), Setting("k", 3, 256))
+        form + name: (
+            partial(better_of, make, caches, _STOCK[name])
+            if name in _STOCK
+            else partial(make, caches=caches),
+            setting,
+        )
+        for form, (make, setting) in _FORMS.items()
         for name, caches in CACHES.items()
     },
     "qlru": (QlruDelta, Setting("q", 0.1, 1)),

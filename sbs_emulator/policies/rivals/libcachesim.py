@@ -68,6 +68,14 @@ def wtinylfu(scenario: Scenario, capacity: float) -> list[Cache]:
     return _caches("WTinyLFU", scenario, capacity, MOST_SKETCHED_BLOCKS, largest, window_size=window)
 
 
+def stock_s3fifo(scenario: Scenario, capacity: float) -> list[Cache]:
+    return _caches("S3FIFO", scenario, capacity, MOST_BLOCKS)
+
+
+def stock_wtinylfu(scenario: Scenario, capacity: float) -> list[Cache]:
+    return _caches("WTinyLFU", scenario, capacity, MOST_SKETCHED_BLOCKS)
+
+
 def _share_for(contents: int, name: str, scenario: Scenario, capacity: float) -> float:
     """Return the share of the cache that a policy's entry queue needs.
 

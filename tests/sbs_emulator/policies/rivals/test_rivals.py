@@ -10,6 +10,7 @@ from sbs_agent.feeds import Request
 from sbs_emulator import Layout, Scenario, replay
 from sbs_emulator.policies import NAMES, policy_named
 from sbs_emulator.policies.rivals import libcachesim
+from sbs_emulator.policies.rivals.cooperation import Nearest
 from sbs_emulator.policies.rivals.gradient import project
 from sbs_emulator.policies.rivals.lru import Lru
 from tests.support import command
@@ -195,3 +196,19 @@ def test_the_command_takes_names_with_settings(tmp_path):
     done = command("sbs-emulate", "replay", "--policy", "lru,coded-lru:1,qlru:1", *flags)
     scores = json.loads(done.stdout)["policies"]
     assert scores["lru"] == scores["coded-lru:1"] == scores["qlru:1"]  # On one cell they are one policy.
+
+
+@pytest.mark.parametrize("large_ones_repeat", [True, False])
+def test_with_real_sizes_s3fifo_gets_the_better_of_its_two_settings(large_ones_repeat):
+    rng = np.random.default_rng(0)
+    small = [(f"s{rank}", 1000) for rank in rng.zipf(1.2, 3000) % 400]
+    large = [(f"l{row % 2 if large_ones_repeat else row}", 20_000) for row in range(300)]
+    rows = [(small + large)[place] for place in rng.permutation(3300)]
+    requests = [Request(time, content, 0, size) for time, (content, size) in enumerate(rows)]
+    scenario = Scenario(requests, Layout(), capacity=100_000, real_sizes=True)
+    fitted, stock = (
+        replay(scenario, Nearest(scenario, caches)).offload
+        for caches in (libcachesim.s3fifo, libcachesim.stock_s3fifo)
+    )
+    assert (fitted > stock) is large_ones_repeat
+    assert replay(scenario, policy_named("s3fifo")(scenario)).offload == max(fitted, stock)
