@@ -26,12 +26,12 @@ from sbs_agent.ui.console import JsonFlag, LogFormat
 from sbs_agent.wire import endpoints
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT
 from sbs_cell.http.targets import host_of, target_of
+from sbs_cell.limits import DEFAULT_INTERVAL
 from sbs_cell.memory import DEFAULT_BUDGET, LEAST_BUDGET, Memory
 from sbs_cell.peers import purging
 from sbs_cell.peers.connections import PeerConnections
 from sbs_cell.peers.roster import Roster
 from sbs_cell.service import (
-    DEFAULT_INTERVAL,
     STATE_FOLDER,
     CellConfig,
     Listener,

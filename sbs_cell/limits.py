@@ -1,4 +1,6 @@
-"""The limits that hold on every connection, whether to a user, a peer or the origin."""
+"""The figures that several parts of a cell share: its interval, and the limits on every connection."""
+
+DEFAULT_INTERVAL = 10.0  # Seconds between decisions.
 
 # The longest wait between requests, for a request's head, or for a client that neither sends nor reads.
 IDLE_SECONDS = 60.0

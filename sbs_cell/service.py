@@ -20,6 +20,7 @@ from sbs_agent.fleet.file import PEER_TOKEN, PURGE_TOKEN, Fleet, Site, ensure_to
 from sbs_agent.service.monitor import Monitor
 from sbs_cell.agent_loop import AgentLoop
 from sbs_cell.cell import Cell
+from sbs_cell.limits import DEFAULT_INTERVAL
 from sbs_cell.memory import DEFAULT_BUDGET, IN_FLIGHT_SHARE, Memory
 from sbs_cell.peers.connections import PeerConnections
 from sbs_cell.peers.gossip import Gossip
@@ -46,7 +47,6 @@ from sbs_cell.upstream.origin import Origin
 from sbs_cell.upstream.origins_file import OriginOptions
 from sbs_cell.vitals import Vitals
 
-DEFAULT_INTERVAL = 10.0
 STATE_FOLDER = "agent"
 ANNOUNCED_FILE = "announced-v1.json"
 PURGES_FILE = "purges-v1.json"

@@ -21,6 +21,7 @@ from sbs_emulator.commands.reading import WatchedLogs, say_what_was_read
 from sbs_emulator.commands.replay import name_of, surveyed, with_disk
 from sbs_emulator.estimate.filling import Filling, Load
 from sbs_emulator.estimate.idle import Idle
+from sbs_emulator.estimate.pace import USUAL_INTERVALS, at_own_pace
 from sbs_emulator.estimate.study import DISK_FACTORS, OURS, Findings, run_study
 from sbs_emulator.estimate.verdict import Verdict, label
 from sbs_emulator.reports.report import announce, make_folder, write_files
@@ -39,7 +40,14 @@ def estimate(
         str | None,
         Option(help="Each cell's disk, as 2GB or as a share of all content.  [default: 1%, or 20 contents]"),
     ] = None,
-    intervals: Annotated[int, Option(min=10, max=10**6, help="Decisions over the log.")] = 300,
+    intervals: Annotated[
+        int | None,
+        Option(
+            min=10,
+            max=10**6,
+            help="Decisions over the log.  [default: one every 10 s, as sbs-cell makes them]",
+        ),
+    ] = None,
     whole_log: Annotated[
         bool, Option("--whole-log", help="Score sbs-cell on every content of a long log, not on a sample.")
     ] = False,
@@ -78,7 +86,7 @@ def estimate(
         "capacity": amount,
         "share": share,
         "delivery": Delivery.STRIPED,
-        "intervals": intervals,
+        "intervals": intervals or USUAL_INTERVALS,
     }
     scenario = surveyed(logs, real_sizes=True, sliced=True, **rules)
     if not scenario.survey.has_sizes:
@@ -89,9 +97,13 @@ def estimate(
         mean_size = sum(scenario.sizes.values()) / len(scenario.survey.sizes)
         scenario = with_disk(scenario, max(scenario.capacity, round(LEAST_CAPACITY * mean_size)))
     read, warnings = say_what_was_read(logs, scenario)
+    checks_pace = False
+    if intervals is None and scenario.timed:
+        paced = at_own_pace(scenario)
+        scenario, checks_pace = paced or scenario, paced is None
     if idle:
         scenario = idle.fitted(scenario)
-    study = run_study(scenario, jobs, scheduler, whole_log=whole_log, idle=idle)
+    study = run_study(scenario, jobs, scheduler, whole_log=whole_log, idle=idle, checks_pace=checks_pace)
     filling = None
     if idle and study.filled:
         loads = (Load.of(score, scenario) for score in (study.outcomes[OURS].score, study.filled))
@@ -110,6 +122,9 @@ def estimate(
         **Results(name, scenario, scores).summary(),
         "verdict": {**asdict(verdict), "text": " ".join(verdict.sentences())},
         "curve": {"capacity": [factor * scenario.capacity for factor in DISK_FACTORS], **study.curve},
+        "curve_margin": study.curve_margin,
+        "interval": scenario.dt if scenario.timed else None,
+        "pace_check": asdict(study.pace_check) if study.pace_check else None,
         "assumptions": page["assumptions"],
         "warnings": warnings,
         **({"filling": filling.summary()} if filling else {}),
@@ -117,10 +132,11 @@ def estimate(
     if as_json:
         console.print_json(data)
     else:
-        print(*verdict.sentences(), sep="\n", end="\n\n")
+        print(*page["verdict"], sep="\n", end="\n\n")
         console.print_table(page["comparison"])
         print()
         console.print_table(page["curve_rows"])
+        print(*page["curve_notes"], end="\n" * len(page["curve_notes"]))
         if filling:
             print("", *filling.sentences(), "", sep="\n")
             console.print_table(filling.rows())
@@ -142,7 +158,11 @@ def _page(study: Findings, verdict: Verdict, read: list[str], commands: list[str
         :MOST_CELL_ROWS
     ]
     return {
-        "verdict": verdict.sentences(),
+        "verdict": [*verdict.sentences(), *_pace_notes(study)],
+        "curve_notes": [
+            f"The other disk sizes are extrapolated, give or take {100 * study.curve_margin:.1f} points."
+        ]
+        * bool(study.curve_margin),
         "comparison": [
             [f"with {_disk(scenario, 1)} in each cell", "saved"],
             *([label(name), percent(outcome.score.net_offload)] for name, outcome in study.outcomes.items()),
@@ -164,6 +184,10 @@ def _page(study: Findings, verdict: Verdict, read: list[str], commands: list[str
     }
 
 
+def _pace_notes(study: Findings) -> list[str]:
+    return [study.pace_check.sentence(study.scenario.dt)] if study.pace_check else []
+
+
 def _assumptions(study: Findings) -> list[str]:
     scenario = study.scenario
     layout = study.scenario.layout
@@ -183,6 +207,7 @@ def _assumptions(study: Findings) -> list[str]:
             f"Users stand evenly over the ground covered, reach {layout.mean_in_range:.1f} cells on "
             "average, and gather from all of them through a gateway."
         )
+    lines += _pace_notes(study)
     if study.excerpted:
         lines.append("The rival was chosen, and the other disk sizes were scored, on a part of the log.")
     if study.sampled < 1:

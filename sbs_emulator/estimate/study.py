@@ -12,6 +12,7 @@ from sbs_agent.ui import console
 from sbs_agent.ui.console import Progress
 from sbs_emulator.commands.replay import Run, with_disk
 from sbs_emulator.estimate.idle import Filled, Idle
+from sbs_emulator.estimate.pace import PaceCheck, stretches_of
 from sbs_emulator.estimate.samples import Excerpt, Sample
 from sbs_emulator.policies import policy_named
 from sbs_emulator.policies.base import Policy
@@ -34,6 +35,7 @@ DISK_FACTORS = (1 / 9, 1 / 3, 1, 3, 9)
 EXCERPT_REQUESTS = 30_000
 EXCERPT_INTERVALS = 100
 SAMPLE_REQUESTS = 250_000
+CURVE_ERROR = 0.015  # The largest seen between an extrapolated point of the curve and a whole run.
 LARGEST_SAMPLE = 0.5  # Of the contents. A larger one saves too little time to be worth its error.
 
 
@@ -51,6 +53,7 @@ class Findings:
 
     `excerpted` says that it and the choice of rival come from a part of the log. `sampled` is the share of
     the contents on which our lead was scored. `filled` is our score with filling, if there are idle hours.
+    `curve_margin` is 0 unless the curve is extrapolated.
     """
 
     scenario: Scenario
@@ -62,10 +65,18 @@ class Findings:
     excerpted: bool
     sampled: float
     filled: Score | None
+    curve_margin: float
+    pace_check: PaceCheck | None
 
 
 def run_study(
-    scenario: Scenario, jobs: int, scheduler: str | None, *, whole_log: bool, idle: Idle | None = None
+    scenario: Scenario,
+    jobs: int,
+    scheduler: str | None,
+    *,
+    whole_log: bool,
+    idle: Idle | None = None,
+    checks_pace: bool = False,
 ) -> Findings:
     def run_all(label: str, runs: Sequence[tuple[Scenario, str]]) -> list[Trial | str]:
         full = [(case, name, tables) for case, name in runs]
@@ -83,11 +94,21 @@ def run_study(
 
     sample = Sample(scenario, SAMPLE_REQUESTS)
     ours_on = scenario if whole_log or sample.rate > LARGEST_SAMPLE else sample
-    disks = {factor: with_disk(excerpt, factor * excerpt.capacity) for factor in DISK_FACTORS if factor != 1}
+    disks = {factor: with_disk(excerpt, factor * excerpt.capacity) for factor in DISK_FACTORS}
+    stretches = stretches_of(ours_on) if checks_pace else []
     wanted = [(ours_on, OURS), (scenario, rival), (scenario, PLAIN), (ours_on, rival)]
     rate = sample.rate if ours_on is sample else 1.0
     fills = [(Filled(ours_on, idle, rate), OURS)] if idle else []
-    runs = list(dict.fromkeys([*fills, *wanted, *product(disks.values(), [OURS, rival, PLAIN])]))
+    runs = list(
+        dict.fromkeys(
+            [
+                *fills,
+                *wanted,
+                *product(disks.values(), [OURS, rival, PLAIN]),
+                *product(stretches, [OURS, rival]),
+            ]
+        )
+    )
     found = dict(zip(runs, run_all("Scoring", runs), strict=True))
     ours, theirs, plain, theirs_alike = (_or_refuse(found[run]) for run in wanted)
     filled = _or_refuse(found[fills[0]]) if fills else None
@@ -97,8 +118,9 @@ def run_study(
     outcomes = {OURS: ours, rival: theirs, PLAIN: plain}
 
     def saving(name: str, factor: float) -> float | None:
-        if factor == 1:
-            return outcomes[name].score.net_offload
+        return outcomes[name].score.net_offload if factor == 1 else extrapolated(name, factor)
+
+    def extrapolated(name: str, factor: float) -> float | None:
         trial = found[disks[factor], name]
         if isinstance(trial, str):
             return None
@@ -107,6 +129,17 @@ def run_study(
         # Misses come from the long tail, so unlike hits they hardly depend on which contents were drawn.
         return 1 - (1 - theirs.score.net_offload) * _backhaul(trial) / missed[rival]
 
+    # At the chosen disk both figures are known, and their difference shows how far the others may be off.
+    error = abs((extrapolated(OURS, 1) or 0.0) - ours.score.net_offload)
+    is_exact = excerpt.requests == scenario.requests and error < 1e-9
+    pace_check = None
+    if stretches:
+        ours_there, theirs_there = (
+            [_or_refuse(found[each, name]) for each in stretches] for name in (OURS, rival)
+        )
+        gained = sum(map(_backhaul, theirs_there)) - sum(map(_backhaul, ours_there))
+        lead = gained / (sum(trial.score.requested for trial in ours_there) or 1.0)
+        pace_check = PaceCheck(len(stretches), stretches[0].intervals * stretches[0].dt, lead)
     return Findings(
         scenario,
         outcomes,
@@ -117,6 +150,8 @@ def run_study(
         excerpted=scenario.requests > EXCERPT_REQUESTS,
         sampled=rate,
         filled=filled.score if filled else None,
+        curve_margin=0.0 if is_exact else CURVE_ERROR + error,
+        pace_check=pace_check,
     )
 
 

@@ -52,7 +52,8 @@ class Verdict:
             a_day = saving * scenario.survey.bytes * DAY / (scenario.dt * scenario.intervals)
             peak = _saved_in_peak_hour(ours, scenario.dt)
         filled = total(scores[PLAIN].timeline[: first + 1]).backhaul
-        ahead = margin is not None and lead > max(margin, LEAST_LEAD)
+        holds_at_pace = study.pace_check is None or study.pace_check.lead > -LEAST_LEAD
+        ahead = margin is not None and lead > max(margin, LEAST_LEAD) and holds_at_pace
         return cls(
             saving,
             rival,
@@ -87,6 +88,8 @@ class Verdict:
             found.append(f"the lead may be too high, as {', '.join(study.not_run)} could not run: {reason}")
         if study.sampled < 1 and not self.ahead and self.lead > LEAST_LEAD:
             found.append("the lead comes from a sample, and is too small to be sure of: try --whole-log")
+        if study.pace_check and study.pace_check.lead <= -LEAST_LEAD:
+            found.append("sbs-cell falls behind at a real cell's pace, so no lead is claimed")
         if not self.warm:
             found.append(
                 "the log is too short to warm the disks: they were not full when scoring began, so a "

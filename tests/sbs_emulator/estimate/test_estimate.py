@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 from sbs_agent import InputError
 from sbs_emulator import Demand, Layout
 from sbs_emulator.cli import app
-from sbs_emulator.estimate import study
+from sbs_emulator.estimate import pace, study
 from tests.browser import browser
 from tests.support import ROOT, command
 
@@ -82,7 +82,26 @@ def test_a_sample_foretells_the_whole_log_within_its_margin(long_log):
 def test_the_curve_foretells_a_run_with_that_disk(long_log):
     small, large = (estimate(long_log, "--capacity", disk) for disk in ("400MB", "1200MB"))
     for policy in ("mfg", "lru"):
-        assert small["curve"][policy][3] == pytest.approx(large["curve"][policy][2], abs=0.03)
+        assert small["curve"][policy][3] == pytest.approx(
+            large["curve"][policy][2], abs=small["curve_margin"]
+        )
+    assert 0.015 <= small["curve_margin"] < 0.04
+
+
+@pytest.mark.parametrize("most_decisions", [1000, 400])
+def test_cells_decide_as_often_as_real_ones_or_that_pace_is_checked(tmp_path, monkeypatch, most_decisions):
+    monkeypatch.setattr(pace, "MOST_DECISIONS", most_decisions)
+    requests = Demand(kind="live", requests=8000, periods=1, period=5000).on(Layout())
+    log = write_log(tmp_path / "live.csv", [(r.time, r.content, 10**6) for r in requests])
+    found = json.loads(
+        CliRunner().invoke(app, ["estimate", str(log), "--json"], catch_exceptions=False).stdout
+    )
+    if most_decisions == 1000:
+        assert (found["interval"], found["pace_check"]) == (10, None)
+    else:
+        assert found["interval"] > 16
+        assert (found["pace_check"]["stretches"], found["pace_check"]["seconds"]) == (2, 1000)
+        assert "At the real pace, on 2 stretches" in " ".join(found["assumptions"])
 
 
 def test_the_report_opens_with_the_verdict_and_fits_a_phone(tmp_path):
