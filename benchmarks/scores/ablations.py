@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 import precompute
 from sbs_agent import Controller, Decision, Settings, Tick
-from sbs_agent.control.offload import planner
-from sbs_agent.control.popularity import tracker
+from sbs_agent.control import tuning
+from sbs_agent.control.popularity import ages, tracker
 from sbs_emulator import Scenario, Score, replay
 from sbs_emulator.policies.controller.deciders import InTurn
 from sbs_emulator.policies.controller.mfg import MeanField
@@ -23,6 +23,7 @@ class Ablation:
     config: Mapping[str, object] = field(default_factory=dict)
     missed: bool = True
     short_term: bool = True
+    ages: bool = True
     price: float = 1.0
 
     def score(self, scenario: Scenario) -> Score:
@@ -31,9 +32,11 @@ class Ablation:
         settings = Settings(keeps_misses=scenario.keeps_misses)
         with ExitStack() as patches:
             if not self.short_term:
-                slow = tracker.HALF_LIVES.clip(min=tracker.HALF_LIVES[tracker.FAST])
-                patches.enter_context(patch.multiple(tracker, FAST=0, HALF_LIVES=slow))
-                patches.enter_context(patch.object(planner, "X_AHEAD", planner.MEAN_AHEAD))
+                slow = tuning.HALF_LIVES.clip(min=tuning.HALF_LIVES[tracker.FAST])
+                patches.enter_context(patch.object(tuning, "HALF_LIVES", slow))
+                patches.enter_context(patch.object(tracker, "FAST", 0))
+            if not self.ages:
+                patches.enter_context(patch.object(ages.Ages, "learn"))
             kind = Controller if self.missed else _WithoutMissed
             controllers = [kind(tables, settings) for _ in range(scenario.layout.cells)]
             return replay(scenario, MeanField(scenario, InTurn(controllers), tables.header.rate))
@@ -51,5 +54,6 @@ ABLATIONS = {
     "No `missed`": Ablation(missed=False),
     "No CRP prior": Ablation({"nu": 0.0, "theta": 1e-6}),
     "No short-term filter": Ablation(short_term=False),
+    "No ages": Ablation(ages=False),
     "No hold band": Ablation({"barrier_weight": 1e-3}, price=1e-3),
 }

@@ -12,6 +12,7 @@ from benchmarks.scores.ablations import ABLATIONS
 from benchmarks.scores.paper import FITTED, VARIANTS
 from benchmarks.scores.runs import DEMANDS, NIGHT_HOURS, Run, requests_of
 from benchmarks.scores.store import Store
+from sbs_agent.control import tuning
 from sbs_agent.control.schedule import DAY, HOUR
 from sbs_emulator import load_layout
 
@@ -31,6 +32,11 @@ UNCODED_TOGETHER = [
     *(f"rendezvous-{name}" for name in ("s3fifo", "arc", "sieve")),
     *(f"striped-s3fifo:{k}" for k in (2, 3, 4)),
 ]
+# The same, cut down to those that have led somewhere: for a lone cell, and for cells that overlap.
+UNCODED_LEADERS = (
+    CACHES,
+    ["lru", "arc", "s3fifo", "lazy-s3fifo", *(f"rendezvous-{name}" for name in CACHES[:3])],
+)
 # The leaders of the families above, and the rivals that use the fleet's counts.
 STRONG_ALONE = ["lru", "s3fifo", "arc", "popular:100", "fleetlfu", "fleetpopular:1"]
 STRONG_TOGETHER = [
@@ -270,6 +276,49 @@ def ablations(study: Study) -> Iterator[str]:
         yield _table(f"Ablations on {_name(layout)}: net offload, percent", heading, rows)
 
 
+def disks(study: Study) -> Iterator[str]:
+    rows: list[list[Cell]] = []
+    for layout in dict.fromkeys([study.layouts[0], study.layouts[-1]]):
+        rivals = UNCODED_LEADERS[_overlaps(layout)]
+        for trace in [*study.traces, "news", "videos", "tastes"]:
+            requests = (
+                DEMANDS[trace].on(load_layout(Path(layout))) if trace in DEMANDS else requests_of(trace)
+            )
+            contents = len({request.content for request in requests})
+            for share in (0.003, 0.01, 0.05):
+                case = Run(trace, layout, delivery="striped", capacity=max(round(share * contents), 1))
+                rows.append(
+                    [
+                        *_names(case),
+                        f"{share:.1%}",
+                        *_best(study.ranking(case, rivals)),
+                        *study.scores([case]),
+                    ]
+                )
+    heading = ["Layout", "Trace", "Disk", "Best rival", "Which", "Ours"]
+    yield _table("Three disk sizes, striped delivery: net offload, percent", heading, rows)
+
+
+def constants(study: Study) -> Iterator[str]:
+    """Each constant is tried where it acts, on the first two traces."""
+    alone = [Run(trace, study.layouts[-1], delivery="striped") for trace in study.traces[:2]]
+    prefetching = [replace(case, delivery="coded", keeps_misses=False) for case in alone]
+    settings = dict.fromkeys(("STAY", "CAUTION", "STAKE", "HURDLE", "PROOF", "LOSS_MEMORY"), prefetching)
+    together = [Run(study.traces[0], study.layouts[0], delivery="striped", intervals=100, share_every=1)]
+    settings |= dict.fromkeys(("LEAST_MISS", "TRUST_AFTER", "LATE"), together)
+    settings["LEAST_PRICE"] = [replace(case, price=0.0) for case in together]
+    rows: list[list[Cell]] = []
+    for name in filter(str.isupper, vars(tuning)):
+        cases = settings.get(name, alone)
+        usual = study.scores(cases)
+        changes = (
+            zip(study.scores([replace(case, scaled=(name, by)) for case in cases]), usual, strict=True)
+            for by in (0.5, 2)
+        )
+        rows.append([name, *(min((a or 0.0) - (b or 0.0) for a, b in pairs) for pairs in changes)])
+    yield _table("The worst change in net offload, in points", ["Constant", "Halved", "Doubled"], rows)
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -284,6 +333,8 @@ PARTS = {
         variations,
         night,
         ablations,
+        disks,
+        constants,
     )
 }
 

@@ -2,23 +2,27 @@
 
 from functools import lru_cache
 from pathlib import Path
+from unittest.mock import patch
 
 import msgspec
 
 from benchmarks.scores import ablations, paper
 from precompute.capacity import CAPACITY_SHARE
+from sbs_agent.control import tuning
 from sbs_agent.control.schedule import Daily
 from sbs_agent.feeds import Request, Trace
 from sbs_emulator import Demand, Scenario, Score, load_layout, replay
 from sbs_emulator.policies import policy_named
 
 NIGHT_HOURS = 6
-# A run may name these in place of a trace: one day of the paper's model, and five days of the others.
+# A run may name these in place of a trace: one day of the paper's model, three hours of live streams, and
+# five days of the others.
 DEMANDS = {
     "paper": Demand(),
     "news": Demand(kind="news", periods=120),
     "videos": Demand(kind="videos", periods=120),
     "tastes": Demand(kind="tastes", periods=120),
+    "live": Demand(kind="live", periods=3),
 }
 
 
@@ -42,6 +46,7 @@ class Run(msgspec.Struct, frozen=True):
     paper: str | None = None  # One of `paper.VARIANTS`.
     probe: float | None = None
     share: float = CAPACITY_SHARE
+    scaled: tuple[str, float] | None = None  # A constant of `tuning`, and a factor on it.
     limited: bool = False  # Whether a cell may prefetch only as fast as its share of the mean demand.
 
     def prices(self, at_night: float) -> float | dict[float, float]:
@@ -90,6 +95,11 @@ def measure(run: Run) -> Result:
         score = paper.VARIANTS[run.paper].score(scenario, requests)
     elif run.ablation:
         score = ablations.ABLATIONS[run.ablation].score(scenario)
+    elif run.scaled:
+        name, factor = run.scaled
+        value = getattr(tuning, name)
+        with patch.object(tuning, name, round(factor * value) if isinstance(value, int) else factor * value):
+            score = replay(scenario, policy_named(run.policy)(scenario))
     else:
         score = replay(scenario, policy_named(run.policy)(scenario))
     day_backhaul, day_peak = _by_day(run, scenario, score)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sbs_agent.arrays import floats
 from sbs_agent.control.inventory import Inventory
-from sbs_agent.control.misfits import misfits
+from sbs_agent.control.misfits import StarvationCheck, misfits
 from sbs_agent.control.observations import (
     Amounts,
     Announcement,
@@ -23,13 +23,11 @@ from sbs_agent.control.observations import (
     Tick,
     Timing,
 )
-from sbs_agent.control.offload.window import FIRST_FREE_SHARE, Window
 from sbs_agent.control.plan import Interval, Terms
 from sbs_agent.control.planning import Planning
 from sbs_agent.control.popularity import pruning, sharing
 from sbs_agent.control.popularity.tracker import Tracker
 from sbs_agent.control.settings import Settings, period_of, schedules
-from sbs_agent.control.starvation import StarvationCheck
 from sbs_agent.control.state import Snapshot, State
 from sbs_agent.control.traffic import Traffic, TrafficLog
 from sbs_agent.errors import InputError
@@ -59,8 +57,7 @@ class Controller:
         self._price, self._backhaul = schedules(self._settings)
         self._traffic = TrafficLog()
         self._starvation = StarvationCheck()
-        window = Window() if self._settings.overwrites else Window(FIRST_FREE_SHARE)
-        self._adopt(State(Tracker(self._settings.forgetting), window), tables)
+        self._adopt(State(Tracker(self._settings.forgetting)), tables)
 
     @property
     def settings(self) -> Settings:
@@ -246,6 +243,8 @@ class Controller:
         mean, x = np.zeros((2, len(slots)))
         mean[known] = forecast.mean
         x[known] = forecast.x
+        if self._tracker.heeds_age:
+            x[known] *= self._tracker.ages.factors(slots[known])
         return Estimate(mean.tolist(), x.tolist(), self._tracker.unseen())
 
     def _adopt(self, state: State, tables: Tables) -> None:

@@ -110,8 +110,8 @@ class Planner(Protocol):
         """The share of requests that is now a popularity of 1 in the tables, if they have a unit."""
 
     @property
-    def horizons(self) -> tuple[float, float]:
-        """How many requests ahead the tracker's mean and x must look."""
+    def horizon(self) -> float:
+        """How many requests ahead the tracker's forecast must look."""
 
     def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
         """The fractions to discard and prefetch."""

@@ -28,15 +28,15 @@ class Planning:
         self.planner: Planner = (
             PaperPlanner(tables, state.unit)
             if header.objective == "paper"
-            else OffloadPlanner(
-                tables, state.unit, state.budget, state.measured_overlap, window, settings.overwrites
-            )
+            else OffloadPlanner(tables, state.unit, state.budget, state.measured_overlap, window)
         )
         self._settings = settings
         self._announcements = state.announcements
         self._tracker = tracker = state.tracker
         tracker.theta = header.theta
         tracker.nu = header.nu
+        # Tables with no unit are the paper's own setting, whose game says how popularity moves.
+        tracker.heeds_age = settings.forgetting and (header.objective != "paper" or bool(header.unit))
         tracker.catalogue.activate(tracker.catalogue.enrol(self.listed))
 
     def close_interval(self, terms: Terms, interval: Interval) -> tuple[CellState, Feedback]:
@@ -55,7 +55,7 @@ class Planning:
             ghosts=catalogue.ghosts,
             wished=catalogue.wished,
         )
-        forecast = self._tracker.close_interval(interval.elapsed, self.planner.horizons)
+        forecast = self._tracker.close_interval(interval.elapsed, self.planner.horizon)
         if not header.unit:
             self.share_unseen(forecast, catalogue.active)
         if probe:
@@ -73,7 +73,7 @@ class Planning:
             # A count is set against the requests over which the forecast looks ahead.
             remembered = float(self._tracker.totals.max())
             announcements.raise_forecast(
-                forecast, announced, min(self.planner.horizons[0] or remembered, remembered)
+                forecast, announced, min(self.planner.horizon or remembered, remembered)
             )
             unavailable = np.append(unavailable, announced[announcements.can_wait(interval.cheaper_from)])
         cell = CellState(

@@ -13,10 +13,12 @@ import numpy as np
 from sbs_agent import archive
 from sbs_agent.archive import expect
 from sbs_agent.arrays import Array
+from sbs_agent.control import tuning
 from sbs_agent.control.observations import MAX_AMOUNT, Decision, Seconds
 from sbs_agent.control.offload.measured_overlap import BANDS, MeasuredOverlap
 from sbs_agent.control.offload.prefetch_budget import PrefetchBudget
-from sbs_agent.control.offload.window import FIRST_FREE_SHARE, Window
+from sbs_agent.control.offload.window import Window
+from sbs_agent.control.popularity.ages import CLASSES
 from sbs_agent.control.popularity.announcements import COLUMNS, Announcements
 from sbs_agent.control.popularity.pace import ExchangeAge, Volume
 from sbs_agent.control.popularity.tracker import OWN, Tracker
@@ -34,7 +36,7 @@ _HUGE = 1e250
 class _Room(msgspec.Struct):
     """The window of a cell that does not overwrite, under the names that format 1 has for it."""
 
-    share: Annotated[float, msgspec.Meta(ge=0, le=1)] = FIRST_FREE_SHARE
+    share: Annotated[float, msgspec.Meta(ge=0, le=1)] = tuning.FIRST_SHARE
     overflow: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.0
 
 
@@ -53,6 +55,7 @@ class _Header(msgspec.Struct, frozen=True, kw_only=True):
     volume: Volume = msgspec.field(default_factory=Volume)
     fleet_volume: Volume = msgspec.field(default_factory=Volume)
     freshness: ExchangeAge = msgspec.field(default_factory=ExchangeAge)
+    now: Annotated[float, msgspec.Meta(ge=1, le=1e30)] = 1.0
 
 
 class Snapshot:
@@ -74,6 +77,11 @@ class Snapshot:
             "totals": tracker.totals.copy(),
             "moments": tracker.blend.moments.copy(),
             "weights": tracker.blend.weights.copy(),
+            "first": catalogue.first[: len(catalogue)].copy(),
+            "last": catalogue.last[: len(catalogue)].copy(),
+            "by_age": np.array([tracker.ages.forecast, tracker.ages.came]),
+            "past_classes": catalogue.past_classes.astype(np.uint8),
+            "past_forecasts": catalogue.past_forecasts.copy(),
             "band_heard": state.measured_overlap.heard.copy(),
             "band_missing": state.measured_overlap.missing.copy(),
         }
@@ -85,6 +93,7 @@ class Snapshot:
             room=_Room(state.window.share, 1 - state.window.survival),
             **{name: copy(getattr(state, name)) for name in _OF_THE_STATE},
             **{name: copy(getattr(tracker, name)) for name in _OF_THE_TRACKER},
+            now=tracker.ages.now,
         )
 
     def to_bytes(self) -> bytes:
@@ -97,9 +106,7 @@ class Snapshot:
 
 
 _OF_THE_TRACKER = ("volume", "fleet_volume", "freshness")
-_OF_THE_STATE = tuple(
-    name for name in _Header.__struct_fields__ if name not in (*_OF_THE_TRACKER, "step", "room")
-)
+_OF_THE_STATE = ("budget", "rate", "run", "time", "decision", "marks", "window")
 
 
 @dataclass
@@ -123,12 +130,12 @@ class State:
         """Rebuild the state from the bytes of a `Snapshot`. Raises `InputError` if they are not valid."""
         header, arrays = archive.unpack(data, FORMAT_VERSION, _Header, MAX_STATE_BYTES)
         if not settings.overwrites:
-            header = msgspec.structs.replace(
-                header, window=Window(header.room.share, 1 - header.room.overflow)
-            )
+            window = Window(header.room.share, 1 - header.room.overflow, header.window.ticks)
+            header = msgspec.structs.replace(header, window=window)
         tracker = _tracker_from(arrays, settings.forgetting)
         for name in _OF_THE_TRACKER:
             setattr(tracker, name, getattr(header, name))
+        tracker.ages.now = header.now
         measured_overlap = MeasuredOverlap()
         measured_overlap.heard = expect(arrays, "band_heard", (BANDS,), 0, 1e9).astype(float)
         measured_overlap.missing = np.minimum(
@@ -179,4 +186,12 @@ def _tracker_from(arrays: dict[str, Array], forgetting: bool) -> Tracker:
     tracker.totals = expect(arrays, "totals", (timescales,), 0, 1e40).astype(float)
     tracker.blend.weights = expect(arrays, "weights", (timescales,), 0, _HUGE).astype(float)
     tracker.blend.moments = expect(arrays, "moments", (timescales, timescales + 1), 0, _HUGE).astype(float)
+    if "by_age" in arrays:
+        tracker.ages.forecast, tracker.ages.came = expect(arrays, "by_age", (2, CLASSES), 0, _HUGE).astype(
+            float
+        )
+        catalogue.first[: len(ids)] = expect(arrays, "first", (len(ids),), 0, 1e30)
+        catalogue.last[: len(ids)] = expect(arrays, "last", (len(ids),), 0, 1e30)
+        catalogue.past_classes[:, places] = expect(arrays, "past_classes", (2, len(places)), 0, CLASSES - 1)
+        catalogue.past_forecasts[:, places] = expect(arrays, "past_forecasts", (2, len(places)), 0, 1e30)
     return tracker

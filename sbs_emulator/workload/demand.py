@@ -130,7 +130,7 @@ class Demand(Checked, frozen=True, kw_only=True, forbid_unknown_fields=True):
     volatility: Annotated[float, Meta(ge=0, le=1e3)] = 0.3
     sharing: Annotated[float, Meta(ge=0, le=1)] = 0.9
     seed: Annotated[int, Meta(ge=0)] = 0
-    kind: Literal["paper", "news", "videos", "tastes"] = "paper"
+    kind: Literal["paper", "news", "videos", "tastes", "live"] = "paper"
 
     def on(self, layout: Layout) -> "Stream":
         """Return the requests at this layout's spots. Every pass over them gives the same requests."""

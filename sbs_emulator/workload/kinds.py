@@ -1,4 +1,4 @@
-"""Kinds of made-up demand that the paper's model lacks: news, videos and local tastes.
+"""Kinds of made-up demand that the paper's model lacks: news, videos, local tastes and live streams.
 
 The `kind` of a `Demand` selects one. Each is seeded, and measures time in periods.
 """
@@ -31,6 +31,14 @@ def news(rng: np.random.Generator, requests: int, periods: int, layout: Layout) 
 def videos(rng: np.random.Generator, requests: int, periods: int, layout: Layout) -> Events:
     """Videos, of which two in three are watched once. The rest draw viewers for up to the whole run."""
     return _shot_noise(rng, requests, periods, layout, tail=1.15, least=0.12, lives=(0.2, periods))
+
+
+def live(rng: np.random.Generator, requests: int, periods: int, layout: Layout) -> Events:
+    """Segments of live streams.
+
+    Each has a few viewers, who all ask within about a five-hundredth of a period.
+    """
+    return _shot_noise(rng, requests, periods, layout, tail=1.5, least=2.0, lives=(0.001, 0.004))
 
 
 def tastes(rng: np.random.Generator, requests: int, periods: int, layout: Layout) -> Events:
@@ -76,7 +84,11 @@ def _shot_noise(
 
     def truth(time: float) -> tuple[Indices, Floats]:
         age = (time - births) % periods
-        rates = expected[: len(births)] * np.exp(-age / life) / (life * -np.expm1(-periods / life))
+        rates = (
+            expected[: len(births)]
+            * np.exp(-np.minimum(age / life, 500))
+            / (life * -np.expm1(-periods / life))
+        )
         return np.arange(len(births)), np.broadcast_to(rates / rates.sum(), (layout.cells, len(births)))
 
     return Events(times[order], contents[order], rng.integers(len(layout.spots), size=len(contents)), truth)
@@ -86,4 +98,5 @@ KINDS: dict[str, Callable[[np.random.Generator, int, int, Layout], Events]] = {
     "news": news,
     "videos": videos,
     "tastes": tastes,
+    "live": live,
 }

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from sbs_agent.arrays import Floats
+from sbs_agent.control import tuning
 from sbs_agent.control.plan import Feedback
 from sbs_agent.control.unit import STEPS
 
@@ -19,11 +20,6 @@ EDGES = np.array([0, 1 / 8, 1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1])
 BANDS = len(EDGES) - 1
 # A level at an edge counts for the band above. The slack is less than one step of the tables' grid.
 EDGE_SLACK = 0.01
-# A smaller miss comes from neighbours rounding 1 / k down, which one more byte here would not mend.
-LEAST_MISS = 0.05
-# This many observations of a band weigh as much as the tables. Their standard error is 0.07.
-TRUST_AFTER = 50.0
-KEPT = 5000.0  # Each band remembers about this many observations, for a standard error under 0.01.
 
 
 class MeasuredOverlap:
@@ -43,9 +39,11 @@ class MeasuredOverlap:
         bands = EDGES.searchsorted(held[telling] + EDGE_SLACK) - 1
         # `missed` is a sum, so it shows only whether any request missed. Estimate the share that did.
         chance = ((self.missing + 1) / (self.heard + 2))[bands]
-        missing = (missed[telling] > LEAST_MISS) * chance / (1 - (1 - chance) ** feedback.heard[telling])
+        missing = (
+            (missed[telling] > tuning.LEAST_MISS) * chance / (1 - (1 - chance) ** feedback.heard[telling])
+        )
         observations = np.bincount(bands, minlength=BANDS)
-        fade = np.exp(observations / -KEPT)
+        fade = 0.5 ** (BANDS * observations / tuning.MEMORY)
         self.heard = fade * self.heard + observations
         self.missing = fade * self.missing + np.bincount(bands, missing, BANDS)
 
@@ -53,7 +51,7 @@ class MeasuredOverlap:
         """Return a `HoldBand` grid with each band shifted to where the measured chance puts it."""
         worth_holding = grid[:, steady_column].searchsorted((EDGES[:-1] + EDGES[1:]) / 2)
         implied = 2 ** ((worth_holding[0] - worth_holding) / STEPS)
-        chances = (self.missing + TRUST_AFTER * implied) / (self.heard + TRUST_AFTER)
+        chances = (self.missing + tuning.TRUST_AFTER * implied) / (self.heard + tuning.TRUST_AFTER)
         shifts = np.rint(STEPS * np.log2(chances / implied)).astype(np.intp)
         if not shifts.any():
             return grid

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from sbs_agent.arrays import Floats
+from sbs_agent.control import tuning
 from sbs_agent.control.offload.hold_band import hold_band_of
 from sbs_agent.control.offload.measured_overlap import EDGES, MeasuredOverlap
 from sbs_agent.control.offload.prefetch_budget import PrefetchBudget
@@ -19,17 +20,6 @@ from sbs_agent.control.unit import Unit, fit_step, unit_at
 from sbs_agent.tables import Tables
 
 LEAST_SHARE, UNAFFORDABLE = 2.0**-40, 2.0**100  # These stand in for 0 and infinity under a logarithm.
-# One unit of the game's time is 1 / unit requests. The mean looks ahead by about the life of a content in the
-# game, and x by the time in which a byte pays for itself.
-MEAN_AHEAD, X_AHEAD = 4.0, 1.0
-# A prefetched byte is expected to get STAY * (n - CAUTION * sqrt(n)) hits, where n is the requests behind its
-# forecast. Both were chosen on the real traces. With them, one request is never enough at price 1.
-STAY, CAUTION = 3.0, 0.4
-# The fleet's counts can vouch for less than one of this cell's own requests, which caution would round to
-# nothing. This share of the evidence always counts. It is too little to matter at a price of 1.
-LEAST_CREDIT = 0.25
-LEAST_PRICE = 0.25  # Free prefetches still leave this much of the hold band, or noise would cause churn.
-CORRECT_EVERY = 16  # In ticks. The overlap correction moves slowly, and costs as much as several ticks.
 # An undivided content is held whole if the tables would hold this much of it. It is the first band of
 # storage, which the neighbours almost never make useless.
 FIRST_PART = EDGES[1]
@@ -47,15 +37,12 @@ class OffloadPlanner:
         budget: PrefetchBudget,
         measured_overlap: MeasuredOverlap,
         window: Window | None,
-        overwrites: bool,
     ) -> None:
         self._band = hold_band_of(tables)
         self._unit = unit
         self._budget = budget
         self._measured_overlap = measured_overlap
         self._window = window
-        self._overwrites = overwrites
-        self._cells_in_range = tables.cells_in_range
         self._keep = self._fill = self._uncorrected_fill = self._band.keep
         self._ticks = 0
         self._bar = unit.step  # The step that the last prefetches had to clear when the backhaul was short.
@@ -65,23 +52,21 @@ class OffloadPlanner:
         return self._unit.share
 
     @property
-    def horizons(self) -> tuple[float, float]:
-        unit = self.unit
-        reach = self._window.foresight(self._cells_in_range, self._overwrites) if self._window else 1.0
-        return reach * MEAN_AHEAD / unit, reach * X_AHEAD / unit
+    def horizon(self) -> float:
+        return tuning.AHEAD / self.unit
 
     def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
         space = cell.capacity
-        most_hits: Floats | float = math.inf
+        most_hits = math.inf
         self._budget.earn(cell, feedback)
         if feedback.reported and feedback.missed is not None:
             self._measured_overlap.learn(feedback, feedback.missed)
         # The price weighs the barrier on the backhaul, which enters the law as its ratio to the radio rate.
-        self._correct_band(cell.rate / min(max(cell.price, LEAST_PRICE), 1.0))
+        self._correct_band(cell.rate / min(max(cell.price, tuning.LEAST_PRICE), 1.0))
         if self._window:
             # Announced contents take the window's room before they take that of other contents.
             space = min(space * (1 - self._window.share) + float(cell.size[cell.announced].sum()), space)
-            most_hits = self._window.misses_until_kept(cell, feedback)
+            most_hits = self._window.misses_until_kept
         discard, prefetch = self._fill_disk(cell, space, most_hits)
         asked_for = np.zeros(len(prefetch))
         asked_for[cell.announced], prefetch[cell.announced] = prefetch[cell.announced], 0.0
@@ -96,7 +81,7 @@ class OffloadPlanner:
             asked_for[cell.announced], prefetch[cell.announced] = prefetch[cell.announced], 0.0
         self._budget.spend(cell, feedback, prefetch, planned)  # An operator's wish is not on the budget.
         if feedback.reported and self._window:
-            self._window.learn(cell, feedback, discard, prefetch, self.unit)
+            self._window.learn(cell, feedback, discard, self.unit)
         return discard, prefetch + asked_for
 
     def _correct_band(self, rate: float) -> None:
@@ -104,7 +89,7 @@ class OffloadPlanner:
         band = self._band
         measured_overlap = self._measured_overlap
         fill = self._band.fill(rate)
-        due = self._ticks % CORRECT_EVERY == 0
+        due = self._ticks % tuning.REFIT_EVERY**2 == 0  # It moves slowly, and costs as much as several ticks.
         self._ticks += 1
         if due:
             self._keep = measured_overlap.correct(band.keep, band.steady_column)
@@ -112,7 +97,7 @@ class OffloadPlanner:
             self._fill = measured_overlap.correct(fill, band.steady_column)
             self._uncorrected_fill = fill
 
-    def _fill_disk(self, cell: CellState, space: float, most_hits: Floats | float) -> tuple[Floats, Floats]:
+    def _fill_disk(self, cell: CellState, space: float, most_hits: float) -> tuple[Floats, Floats]:
         """Return the discards and prefetches that fill `space` bytes.
 
         A prefetched byte is credited with at most `most_hits` hits.
@@ -144,13 +129,14 @@ class OffloadPlanner:
             return np.asarray(np.minimum(held, holdable(by_law)))
 
         # In most cells that keep their misses, no prefetch can pay.
-        if np.max(most_hits) <= price and not len(cell.announced):
+        if most_hits <= price and not len(cell.announced):
             self._unit.step, target = fit_step(kept, self._unit.step, space, size)
             return enforce(cell, held - target, np.zeros(len(x)), x)
         evidence = np.maximum(
-            forecast.evidence - CAUTION * np.sqrt(forecast.evidence), LEAST_CREDIT * forecast.evidence
+            forecast.evidence - tuning.CAUTION * np.sqrt(forecast.evidence),
+            tuning.LEAST_PRICE * forecast.evidence,
         )
-        hits = np.minimum(STAY * evidence, most_hits)
+        hits = np.minimum(tuning.STAY * evidence, most_hits)
         # The toll is the price spread over the byte's expected hits. If those cannot repay the price, no
         # popularity is enough.
         toll = np.divide(price * mean, hits, out=np.full(len(x), UNAFFORDABLE), where=hits > price)

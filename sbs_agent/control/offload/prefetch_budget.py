@@ -11,15 +11,8 @@ import msgspec
 import numpy as np
 
 from sbs_agent.arrays import Floats
+from sbs_agent.control import tuning
 from sbs_agent.control.plan import CellState, Feedback
-
-# The share of the requested bytes that may be won or lost before it counts. Twice this is under 0.1%.
-STAKE = 0.0003
-PROOF = 5.0  # A trial must win this many hits beyond its cost, so that one lucky burst cannot pass it.
-# A trial must also save this share of the requested bytes. At 0.01, quiet cells on a real trace start late.
-HURDLE = 0.003
-# A trial remembers losses of up to this many times the cost of its plan. With 1, bursts passed by luck.
-LOSS_MEMORY = 10.0
 
 _Bytes = Annotated[float, msgspec.Meta(ge=-1e100, le=1e100)]  # Checked when saved state is read.
 
@@ -43,13 +36,13 @@ class PrefetchBudget(msgspec.Struct):
         asked = feedback.heard * cell.size
         if not (total := float(asked.sum())):
             return
-        self.stake = min(self.stake + STAKE * total, cell.capacity)
+        self.stake = min(self.stake + tuning.STAKE * total, cell.capacity)
         self.owed = max(self.owed - max(self.balance - self.stake, 0.0), 0.0)
         # Old gains must not hide new losses.
         self.balance = min(self.balance, self.stake) + float(feedback.began_with @ asked)
         self.wary |= self.balance < -self.stake
-        self.trial += float(feedback.wished @ asked) - HURDLE * total
-        if self.trial > self.owed + PROOF * total / float(feedback.heard.sum()):
+        self.trial += float(feedback.wished @ asked) - tuning.HURDLE * total
+        if self.trial > self.owed + tuning.PROOF * total / float(feedback.heard.sum()):
             funded = cell.price * float(feedback.wished @ cell.size)
             self.owed += funded - min(self.balance, 0.0)
             self.balance = max(self.balance, 0.0) + funded
@@ -68,5 +61,5 @@ class PrefetchBudget(msgspec.Struct):
         wished = np.maximum(planned - prefetch, 0)
         cost = cell.price * float(np.maximum(wished - feedback.wished, 0) @ cell.size)
         # Older losses are forgotten, so that a recovery shows.
-        self.trial = max(self.trial - cost, -LOSS_MEMORY * cell.price * float(wished @ cell.size))
+        self.trial = max(self.trial - cost, -tuning.LOSS_MEMORY * cell.price * float(wished @ cell.size))
         feedback.wished[:] = wished

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from sbs_agent.arrays import Flags, Floats, Indices
+from sbs_agent.control import tuning
 from sbs_agent.control.law import barrier_price, download_rate
 from sbs_agent.control.paper.listed import ListedShares
 from sbs_agent.control.paper.resting import resting_levels
@@ -21,10 +22,6 @@ from sbs_agent.tables import Tables
 STEPS_PER_PERIOD = 64  # About as fine as the solver's own steps.
 STEPS_WITH_UNIT = 16  # A real catalogue has thousands of contents, and its games fill more slowly.
 MAX_STEPS = 128  # Bounds a tick that spans many periods.
-# With a unit, the tracker forecasts over the time in which the least popular content that the tables cover
-# gets so many requests. The next interval alone would overrate a burst, which ends before a byte pays.
-MEAN_AHEAD, X_AHEAD = 3.0, 0.75
-LEAST_EVIDENCE = 1.0  # Requests behind a forecast. Most contents that were asked for once never are again.
 
 
 class PaperPlanner:
@@ -44,11 +41,10 @@ class PaperPlanner:
         return self._unit.share if isinstance(unit, str) else unit
 
     @property
-    def horizons(self) -> tuple[float, float]:
+    def horizon(self) -> float:
         if self.unit is None:  # The game itself models how x moves.
-            return 0.0, 0.0
-        least_share = self.unit * float(self._tables.x[0])
-        return MEAN_AHEAD / least_share, X_AHEAD / least_share
+            return 0.0
+        return tuning.AHEAD / (self.unit * float(self._tables.x[0]))
 
     def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
         header = self._tables.header
@@ -56,7 +52,7 @@ class PaperPlanner:
         in_demand = np.ones(len(share), bool)
         if header.unit:
             share = self._listed_shares.blend(share, cell, feedback)
-            in_demand = cell.forecast.evidence >= LEAST_EVIDENCE
+            in_demand = cell.forecast.evidence >= 1  # Most contents that were asked for once never are again.
             in_demand[cell.listed] = in_demand[cell.announced] = True
         in_demand[cell.unavailable] = False
         if header.unit == "auto":

@@ -3,11 +3,9 @@
 import numpy as np
 
 from sbs_agent.arrays import Floats, Indices
+from sbs_agent.control import tuning
 from sbs_agent.control.plan import CellState, Feedback
 from sbs_agent.tables import Header
-
-HALF_LIFE = 2000.0  # Requests, after which a lesson about the listed shares counts for half.
-NOISE_FLOOR = 0.1  # Of a listed share. It keeps a surprise for one cold content from ruling the fit.
 
 
 class ListedShares:
@@ -47,8 +45,10 @@ class ListedShares:
     def _learn(self, tracked: Floats, counts: Floats, requests: float) -> None:
         # Counts are close to Poisson, so each content's error is divided by its prediction.
         gap = self._shares - tracked
-        weighted = gap / (tracked + self.trust * gap + NOISE_FLOOR * self._shares)
-        fade = 0.5 ** (requests / HALF_LIFE)
+        weighted = gap / (tracked + self.trust * gap + tuning.NOISE_FLOOR * self._shares)
+        fade = 0.5 ** (
+            10 * requests / tuning.MEMORY
+        )  # One weight is learned from far fewer than the blend's.
         self._gain = fade * self._gain + float(weighted @ (counts - requests * tracked))
         self._spread = fade * self._spread + requests * float(weighted @ gap)
 

@@ -7,17 +7,7 @@ interval. One interval's update is called a *lesson*, and its size is measured i
 import numpy as np
 
 from sbs_agent.arrays import Flags, Floats
-
-# In requests. It gives over a thousand for each weight, yet is short against a change of season. It was
-# chosen on the real traces.
-LESSON_HALF_LIFE = 20_000.0
-# An interval counts for at most this many requests, so that twenty or more always shape the weights.
-MOST_LESSON = 1000.0
-PRIOR_REQUESTS = 3.0  # The prior's weight. It is small, so it only settles the first few intervals.
-REFIT_EVERY = 4  # In lessons. The weights move slowly, and a refit costs as much as a lesson.
-# This share of the mean prediction is added to each error's divisor, so that an unexpected request for a cold
-# content cannot dominate the fit.
-NOISE_FLOOR = 0.1
+from sbs_agent.control import tuning
 
 
 class Blend:
@@ -35,12 +25,6 @@ class Blend:
         # The faded sums of the sizes of the lessons in `moments`, and of the squares of those sizes.
         self._weight = self._squares = 0.0
 
-    def widen(self, prior: Floats) -> None:
-        """Add predictors after the present ones, and start again, since past lessons say nothing of them."""
-        self.prior = self.weights = self._whole_prior = prior
-        self.moments = np.zeros((len(prior), len(prior) + 1))
-        self._allowed = np.ones(len(prior), bool)
-
     def allow(self, predictors: Flags) -> None:
         """Give weight only to the flagged predictors."""
         if (predictors != self._allowed).any():
@@ -54,25 +38,25 @@ class Blend:
         `shares` is indexed by (timescale, content), and `requests` is the interval's total.
         """
         predicted = self.weights @ shares
-        weighted = shares / (predicted + (NOISE_FLOOR * predicted.sum() / len(predicted) + 1e-12))
-        lesson = min(requests, MOST_LESSON)
+        weighted = shares / (predicted + (tuning.NOISE_FLOOR * predicted.sum() / len(predicted) + 1e-12))
+        lesson = min(requests, tuning.MEMORY / 20)  # So twenty intervals or more always shape the weights.
         # Fade by at least the typical size of past lessons. Otherwise the large lessons of a flash crowd
         # would dominate the quiet days after it.
-        fade = 0.5 ** (max(lesson, self._squares / (self._weight or 1.0)) / LESSON_HALF_LIFE)
+        fade = 0.5 ** (max(lesson, self._squares / (self._weight or 1.0)) / tuning.MEMORY)
         self._weight = fade * self._weight + lesson
         self._squares = fade * self._squares + lesson**2
         self.moments *= fade
         self.moments[:, :-1] += lesson * (weighted @ shares.T)
         self.moments[:, -1] += lesson / requests * (weighted @ counts)
         self._lessons += 1
-        if self._lessons % REFIT_EVERY == 0:
+        if self._lessons % tuning.REFIT_EVERY == 0:
             self.refit()
 
     def refit(self) -> None:
         """Solve the normal equations for weights >= 0, with a ridge term that pulls toward the prior."""
         gram = self.moments[:, :-1]
         target = self.moments[:, -1]
-        ridge = PRIOR_REQUESTS + 1e-9 * gram.trace()
+        ridge = tuning.PRIOR_REQUESTS + 1e-9 * gram.trace()
         gram = gram + ridge * np.eye(len(gram))
         target = target + ridge * self.prior
         free = (self.weights > 0) & self._allowed

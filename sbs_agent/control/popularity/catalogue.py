@@ -13,8 +13,8 @@ import numpy as np
 from sbs_agent.arrays import Array, Flags, Floats, Indices
 from sbs_agent.ids import ContentId
 
-_DEFAULTS = {"size": 1.0, "counts": 0.0, "unshared": 0.0, "places": -1}
-_WORKING_COLUMNS = 9  # The number of columns of `Catalogue` that are indexed by place.
+_DEFAULTS = {"size": 1.0, "counts": 0.0, "unshared": 0.0, "first": 0.0, "last": 0.0, "places": -1}
+_WORKING_COLUMNS = 13  # The number of columns of `Catalogue` that are indexed by place.
 _NO_SLOTS = np.empty(0, np.intp)
 
 
@@ -36,6 +36,8 @@ class Catalogue:
     wished: Floats  # The fraction that would have been prefetched, had the prefetch budget allowed it.
     ordered: Floats  # The fraction that decisions since the last report said to prefetch.
     unused: Floats  # The fraction that was prefetched and is held, and has not been requested since.
+    past_classes: Floats  # Two rows: the class of age at the last decision, and at the one before.
+    past_forecasts: Floats  # The share of requests that was forecast at each of those.
 
     def __init__(self, timescales: int) -> None:
         self.ids: list[ContentId] = []
@@ -43,6 +45,9 @@ class Catalogue:
         self.size: Floats = np.empty(0)
         self.counts: Floats = np.empty((0, timescales))
         self.unshared: Array = np.empty(0, np.float32)  # Requests since the fleet last read them.
+        # The intervals of the first and the last request, or 0 before there is one.
+        self.first: Array = np.empty(0, np.float32)
+        self.last: Array = np.empty(0, np.float32)
         self.places: Array = np.empty(0, np.int32)
         self._slots: defaultdict[ContentId, int] = defaultdict(itertools.count().__next__)
         self._set_active(np.empty(0, np.intp), np.empty((_WORKING_COLUMNS, 0)))
@@ -117,7 +122,8 @@ class Catalogue:
         self._working = working
         columns = working[:, : len(active)]
         self.held, self.expected, self.heard, self.missed, self.window = columns[:5]
-        self.ghosts, self.wished, self.ordered, self.unused = columns[5:]
+        self.ghosts, self.wished, self.ordered, self.unused = columns[5:9]
+        self.past_classes, self.past_forecasts = columns[9:11], columns[11:]
 
     def _grow(self, length: int) -> None:
         for name, default in _DEFAULTS.items():

@@ -7,13 +7,11 @@ from typing import Annotated
 
 import msgspec
 
-# A batch counts for at most this many times the usual one, plus the slack. The daily rise in demand stays far
-# below that, but a flash crowd or a scan does not.
-SURGE = 4.0
-SURGE_SLACK = 50.0  # In requests. It covers the Poisson noise of a quiet cell.
-# The batches that are averaged. Lasting growth raises the usual size by up to about a tenth per batch.
-USUAL_BATCHES = 32
-LATE = 4.0  # The next batch is overdue after this many times the gap between the last two.
+from sbs_agent.control import tuning
+
+USUAL_BATCHES = float(
+    tuning.HALF_LIVES[3]
+)  # So lasting growth raises the usual size by about a tenth per batch.
 
 _Amount = Annotated[float, msgspec.Meta(ge=0, le=1e40)]  # Checked when saved state is read.
 
@@ -30,7 +28,8 @@ class Volume(msgspec.Struct):
         The weight is 1 except in a surge, which is scaled down so that it cannot outweigh the history before
         it.
         """
-        counted = min(total, SURGE * self.usual + SURGE_SLACK) if self.batches >= SURGE else total
+        most = tuning.SURGE * self.usual + tuning.SURGE_SLACK
+        counted = min(total, most) if self.batches >= tuning.SURGE else total
         self.batches = min(self.batches + 1, USUAL_BATCHES)
         self.usual += (counted - self.usual) / self.batches
         return counted / total if total else 1.0
@@ -47,7 +46,7 @@ class ExchangeAge(msgspec.Struct):
 
     @property
     def is_fresh(self) -> bool:
-        return self.age <= LATE * (self.gap + 1)
+        return self.age <= tuning.LATE * (self.gap + 1)
 
     def renew(self) -> None:
         self.gap = self.age

@@ -9,6 +9,8 @@ For whole counts this is the paper's formula. The slow timescales blend into the
 ones gives x, which a burst lifts and which then falls back to the mean, like the steady Kalman filter of an
 Ornstein-Uhlenbeck process. The blend's weights are learned from how well each timescale predicted the next
 interval. The fleet's counts, once given, get a second set of the same timescales, and are blended in too.
+
+Last, `ages` corrects the forecast by how demand has been found to depend on a content's age.
 """
 
 from dataclasses import dataclass
@@ -16,24 +18,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbs_agent.arrays import Flags, Floats, Indices
+from sbs_agent.control import tuning
+from sbs_agent.control.popularity.ages import Ages
 from sbs_agent.control.popularity.blend import Blend
 from sbs_agent.control.popularity.catalogue import Catalogue
 from sbs_agent.control.popularity.pace import ExchangeAge, Volume
 
-# In intervals. Blending two neighbours covers a factor of four between them. The last hardly fades at all.
-HALF_LIVES = np.array([0.5, 2, 8, 32, 128, 512, 4096, 65536])
-OWN = len(HALF_LIVES)
+OWN = len(tuning.HALF_LIVES)
 FAST = 2  # The number of fast timescales, which count toward x but not toward the mean.
 _PRIOR = np.array([0.02, 0.02, 0.06, 0.1, 0.2, 0.2, 0.2, 0.2])  # Until shown otherwise, demand is steady.
-FLEET_TRUST = 0.5  # The fleet's part of the prior. Its users may or may not share this cell's taste.
-# A silence, or a jump of the clock, fades the counts by at most this many intervals. That empties the fast
-# timescales, and a longer silence says nothing about the slow ones.
-MOST_SILENCE = 4 * HALF_LIVES[FAST - 1]
-# A slow count is cut when a faster timescale shows this many times less. Hearing no request where this many
-# were due happens by chance three times in ten thousand.
-FADED = 8.0
-# The intervals between checks for such a fall: the half-life of the fastest timescale that is checked.
-CHECK_EVERY = 8
+# A silence, or a jump of the clock, fades the counts by at most the first slow half-life. That empties the
+# fast timescales, and a longer silence says nothing about the slow ones.
+MOST_SILENCE = float(tuning.HALF_LIVES[FAST])
 _RESCALE_AT = 1e150  # Leaves room in a float for counts of 1e30 and the largest step of fading.
 
 
@@ -64,12 +60,13 @@ class Tracker:
         self.totals: Floats = np.zeros(OWN)
         self.inflation: Floats = np.ones(OWN)
         self.heard = 0.0
+        self.ages = Ages(self.catalogue)
+        self.heeds_age = False
         self.volume = Volume()
         self.fleet_volume = Volume()
         self.freshness = ExchangeAge()
         self._forgetting = forgetting
         self._silence = 0.0
-        self._closed = 0
         self._last_shares: Floats = np.empty((OWN, 0))
         self._set_timescales(copies=1)
 
@@ -87,6 +84,7 @@ class Tracker:
         weight = self.fleet_volume.weigh(total) if self._forgetting else 1.0
         np.add.at(self.catalogue.counts[:, OWN:], slots, (weight * counts)[:, None] * self.inflation[OWN:])
         self.totals[OWN:] += weight * total
+        self.ages.stamp(slots)
         self.freshness.renew()
         self._silence = 0.0
 
@@ -97,41 +95,41 @@ class Tracker:
             self.inflation = np.append(self.inflation, np.ones(OWN))
             self._last_shares = np.empty((2 * OWN, 0))
             self._set_timescales(copies=2)
-            self.blend.widen(self._prior)
+            self.blend = Blend(np.tile(_PRIOR / 2, 2))  # Past lessons say nothing of the new timescales.
 
-    def close_interval(self, intervals: float, horizons: tuple[float, float]) -> Forecast:
+    def close_interval(self, intervals: float, horizon: float) -> Forecast:
         """End the open interval, and return the forecast for the active contents.
 
         The blend first learns from the interval's requests. Then the old counts fade by `intervals`, and the
-        new ones are added. `horizons` says how many requests ahead the mean and x look.
+        new ones are added. `horizon` says how many requests ahead the forecast looks.
         """
         catalogue = self.catalogue
         active = self.catalogue.active
         heard = catalogue.heard
-        forecast_before = self._last_shares.shape[1]
         if self.heard and self._forgetting and (weight := self.volume.weigh(self.heard)) < 1:
             heard *= weight
             self.heard *= weight
+        forecast_before = self._last_shares.shape[1]
         if self.heard and forecast_before:
             self.blend.learn(self._last_shares, heard[:forecast_before], self.heard)
+        if self.heard and self.heeds_age:
+            self.ages.learn(heard, self.heard)
         self.fade(intervals)
         self.totals[:OWN] += self.heard
         fresh = heard.nonzero()[0]
         slots = active[fresh]
         counts = heard[fresh]
+        self.ages.stamp(slots)
         catalogue.counts[slots, :OWN] += counts[:, None] * self.inflation[:OWN]
         catalogue.unshared[slots] += counts
         heard[:] = self.heard = 0.0
-        self._closed += 1
         self._last_shares = self._shares(active)
-        if (
-            self._forgetting
-            and self._closed % CHECK_EVERY == 0
-            and len(active)
-            and self._forget_the_departed()
-        ):
-            self._last_shares = self._shares(active)
-        return self._blend(self._last_shares, *horizons)
+        forecast = self._blend(self._last_shares, horizon)
+        if not self.heeds_age:
+            return forecast
+        factors = self.ages.correct(forecast.x)
+        self._last_shares *= factors  # So that the blend does not learn again what age explains.
+        return Forecast(forecast.mean * factors, forecast.x * factors, forecast.evidence * factors)
 
     def fade(self, intervals: float) -> None:
         """Fade the counts as if so many intervals had passed, up to MOST_SILENCE in one silence."""
@@ -142,6 +140,7 @@ class Tracker:
         if self.has_fleet:
             self.freshness.age += intervals
             self.blend.allow(np.arange(2 * OWN) < (2 * OWN if self.freshness.is_fresh else OWN))
+        self.ages.now += intervals
         growth = np.exp2(intervals * self._fade_rates)
         self.totals /= growth
         self.inflation *= growth
@@ -175,28 +174,10 @@ class Tracker:
 
     def _set_timescales(self, copies: int) -> None:
         self._slow = np.tile(np.arange(OWN) >= FAST, copies)
-        self._fade_rates = np.where(self._slow & (not self._forgetting), 0.0, 1 / np.tile(HALF_LIVES, copies))
+        self._fade_rates = np.where(
+            self._slow & (not self._forgetting), 0.0, 1 / np.tile(tuning.HALF_LIVES, copies)
+        )
         self._own_twin = np.tile(np.arange(OWN), copies)
-        self._prior = _PRIOR if copies == 1 else np.append((1 - FLEET_TRUST) * _PRIOR, FLEET_TRUST * _PRIOR)
-
-    def _forget_the_departed(self) -> bool:
-        """Cut the slow counts of contents whose demand has collapsed, and return whether there were any.
-
-        Where a faster timescale shows FADED times less of a content, it is expected to fall as far again.
-        Otherwise a crowd that has gone, or last week's catalogue, would stay in the forecast for days.
-        """
-        shares = self._last_shares.reshape(-1, OWN, self._last_shares.shape[1])[:, FAST:]
-        lengths = (self.totals + self.theta).reshape(-1, OWN, 1)[:, FAST:]
-        lately = np.minimum.accumulate(shares + 1 / lengths, axis=1)
-        copies, slower, places = (shares > FADED * lately).nonzero()
-        timescales = copies * OWN + FAST + slower
-        slots = self.catalogue.active[places]
-        counts = self.catalogue.counts[slots, timescales] / self.inflation[timescales]
-        left = np.minimum(counts, (lately * lengths)[copies, slower, places] / FADED)
-        self.catalogue.counts[slots, timescales] = left * self.inflation[timescales]
-        departed = np.minimum(np.bincount(timescales, counts - left, len(self.totals)), self.totals)
-        self.totals -= departed
-        return bool(len(places))
 
     def _shares(self, slots: Indices) -> Floats:
         """Return each timescale's predicted shares.
@@ -218,7 +199,7 @@ class Tracker:
             counts[OWN:] = 0.0
         return counts
 
-    def _blend(self, shares: Floats, mean_horizon: float = 0.0, x_horizon: float = 0.0) -> Forecast:
+    def _blend(self, shares: Floats, horizon: float = 0.0) -> Forecast:
         """Forecast the average over a horizon of so many of the cell's own requests.
 
         If requests keep coming as forecast, a timescale of N requests relaxes toward the forecast at rate
@@ -228,7 +209,7 @@ class Tracker:
         lengths = self.totals[self._own_twin] + (self.heard + self.theta)
         # A little of the prior keeps the mean defined even if no slow timescale has any weight.
         weights = (learned + 1e-3 * self.blend.prior) * lengths
-        for_mean = weights * self._slow / (lengths + mean_horizon)
-        for_x = weights / (lengths + x_horizon)
+        for_x = weights / (lengths + horizon)
+        for_mean = for_x * self._slow
         mixes = np.array([for_mean / for_mean.sum(), for_x / for_x.sum(), learned * lengths])
         return Forecast(*(mixes @ shares))

@@ -6,7 +6,7 @@ from benchmarks.scores import store
 from benchmarks.scores.ablations import ABLATIONS
 from benchmarks.scores.parts import PARTS, UNCODED_ALONE, UNCODED_TOGETHER, Study, quiet_hours
 from benchmarks.scores.runs import Run, measure
-from sbs_agent.control.offload import planner
+from sbs_agent.control import tuning
 from sbs_agent.control.popularity import tracker
 
 
@@ -35,10 +35,10 @@ def test_a_change_to_the_controller_reruns_only_ours(case, monkeypatch):
 
 
 def test_every_ablation_changes_the_score_and_leaves_no_trace(case):
-    constants = tracker.FAST, planner.X_AHEAD
+    constants = tracker.FAST, tuning.HALF_LIVES.min()
     runs = [Run(**case), *(Run(**case, ablation=name, price=part.price) for name, part in ABLATIONS.items())]
     assert len({measure(run).net_offload for run in runs}) == len(runs)
-    assert constants == (tracker.FAST, planner.X_AHEAD)
+    assert constants == (tracker.FAST, tuning.HALF_LIVES.min())
 
 
 def test_the_night_is_found_across_midnight_and_only_with_a_rhythm():

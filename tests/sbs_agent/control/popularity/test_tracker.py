@@ -6,7 +6,8 @@ from scipy.optimize import nnls
 
 import precompute
 from sbs_agent import Controller, Requests, Settings, Storage, Tick
-from sbs_agent.control.popularity.blend import PRIOR_REQUESTS, Blend
+from sbs_agent.control.popularity.blend import Blend
+from sbs_agent.control.tuning import PRIOR_REQUESTS
 from tests.support import closed_form_tables, offload_tables
 
 
