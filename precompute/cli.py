@@ -32,6 +32,15 @@ from sbs_agent.feeds import Columns, Trace
 from sbs_agent.files import write_atomically
 from sbs_agent.tables import Header, Tables
 from sbs_agent.ui import console
+from sbs_agent.ui.log_flags import (
+    ClientColumn,
+    ContentColumn,
+    MethodColumn,
+    PatternFlag,
+    SizeColumn,
+    StatusColumn,
+    TimeColumn,
+)
 
 _PRINTED_GAMES = 30
 _PURPOSES = {
@@ -55,10 +64,13 @@ def fit_command(
     radius: RadiusFlag = None,
     capacity: CapacityFlag = None,
     unit_sizes: UnitSizesFlag = None,
-    time_column: console.TimeColumn = None,
-    content_column: console.ContentColumn = None,
-    client_column: console.ClientColumn = None,
-    size_column: console.SizeColumn = None,
+    pattern: PatternFlag = None,
+    time_column: TimeColumn = None,
+    content_column: ContentColumn = None,
+    client_column: ClientColumn = None,
+    size_column: SizeColumn = None,
+    status_column: StatusColumn = None,
+    method_column: MethodColumn = None,
     output: Annotated[Path | None, typer.Option(help="The config to write.  [default: print it]")] = None,
     as_json: console.JsonFlag = False,
     objective: Annotated[
@@ -87,11 +99,25 @@ def fit_command(
     cells = chosen_layout(layout, radius)
     draft = PaperDraft(cells, contents) if objective is Objective.PAPER else OffloadDraft(cells)
     if trace:
-        log = Trace(trace, Columns(time_column, content_column, client_column, size_column))
+        log = Trace(
+            trace,
+            Columns(
+                time_column,
+                content_column,
+                client_column,
+                size_column,
+                None,
+                status_column,
+                method_column,
+                pattern,
+            ),
+        )
         with console.progress_bar("Reading the requests", pulsing=True):
             draft.fit_log(log, amount, share, counts_bytes(amount, unit_sizes))
-        if problems := log.skipped.describe():
-            console.warn(problems)
+        for problem in filter(None, [log.skipped.describe(), *log.skipped.warnings]):
+            console.warn(problem)
+        for assumption in log.assumptions():
+            console.say(f"Assumed: {assumption}.")
     with console.progress_bar("Checking that it solves", pulsing=True):
         draft.make_solvable()
     for note in draft.notes:

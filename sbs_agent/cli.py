@@ -15,8 +15,19 @@ from sbs_agent.service import process
 from sbs_agent.service.agent import Agent
 from sbs_agent.service.options import Options
 from sbs_agent.ui import console
-from sbs_agent.ui.console import ClientColumn, ContentColumn, JsonFlag, LogFormat, SizeColumn, TimeColumn
-from sbs_agent.ui.log_flags import IgnoreParameterFlag, IgnoreQueryFlag, ignored
+from sbs_agent.ui.console import JsonFlag, LogFormat
+from sbs_agent.ui.log_flags import (
+    ClientColumn,
+    ContentColumn,
+    IgnoreParameterFlag,
+    IgnoreQueryFlag,
+    MethodColumn,
+    PatternFlag,
+    SizeColumn,
+    StatusColumn,
+    TimeColumn,
+    ignored,
+)
 from sbs_agent.wire import keys
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT
 
@@ -113,10 +124,13 @@ def feed(
     key: Key = None,
     server_key: ServerKey = None,
     timeout: Timeout = 3.0,
+    pattern: PatternFlag = None,
     time_column: TimeColumn = None,
     content_column: ContentColumn = None,
     client_column: ClientColumn = None,
     size_column: SizeColumn = None,
+    status_column: StatusColumn = None,
+    method_column: MethodColumn = None,
     ignore_query: IgnoreQueryFlag = False,
     ignore_parameter: IgnoreParameterFlag = None,
     as_json: JsonFlag = False,
@@ -131,6 +145,8 @@ def feed(
             super().add(line, reason)
             if self.count.bit_count() == 1:
                 console.warn(f"skipped line {line}: {reason} ({self.count:,} so far)")
+            if self.count == 1:
+                console.warn(self.advice)
 
         def warn(self, message: str) -> None:
             before = len(self.warnings)
@@ -147,7 +163,9 @@ def feed(
         raise InputError("a log is one cell's, so `feed` takes one --connect")
     if from_end and not follow:
         raise InputError("--from-end needs --follow")
-    columns = feeds.Columns(time_column, content_column, client_column, size_column)
+    columns = feeds.Columns(
+        time_column, content_column, client_column, size_column, None, status_column, method_column, pattern
+    )
     skipped = Announced() if follow else feeds.Skipped()
     sent = 0
     patience: dict[str, Any] = {"retries": None, "on_resend": announce_silence} if follow else {}

@@ -3,11 +3,19 @@
 from sbs_agent.feeds.formats.base import TextFormat
 from sbs_agent.feeds.formats.common_log import CommonLog
 from sbs_agent.feeds.formats.header import find_table
-from sbs_agent.feeds.formats.json_lines import JsonLines
-from sbs_agent.feeds.formats.positional import PATTERNS, PositionalLog
+from sbs_agent.feeds.formats.json_lines import JsonDocument, JsonLines, depth_of_entries
+from sbs_agent.feeds.formats.pattern.lines import PatternLog
+from sbs_agent.feeds.formats.positional import PositionalLog
+from sbs_agent.feeds.formats.vendors import VENDORS
 from sbs_agent.feeds.formats.w3c import find_w3c
 from sbs_agent.feeds.formats.wrapped import Wrapped, after_prefix, inside_json
 from sbs_agent.feeds.records import Columns, UnreadableError
+
+
+def check(columns: Columns) -> None:
+    """Refuse a pattern that cannot be used, before any line has come."""
+    if columns.pattern is not None:
+        PatternLog(columns.pattern, columns)
 
 
 def detect(head: list[str], columns: Columns) -> tuple[TextFormat, int]:
@@ -15,8 +23,10 @@ def detect(head: list[str], columns: Columns) -> tuple[TextFormat, int]:
     lines = [line for line in head if line.strip()]
     if not lines:
         raise UnreadableError("it is empty")
-    if lines[0].replace(" ", "")[:2] in ("[", "[{", "{"):
-        raise UnreadableError("it is one JSON document: write one object a line, as `jq -c '.[]'` does")
+    if columns.pattern is not None:
+        return _by_pattern(PatternLog(columns.pattern, columns), lines), 0
+    if (depth := depth_of_entries(lines, columns)) is not None:
+        return JsonDocument(columns, lines, depth), 0
     if w3c := find_w3c(head, columns):
         return w3c
     for unwrap in (inside_json, after_prefix):
@@ -37,7 +47,15 @@ def detect(head: list[str], columns: Columns) -> tuple[TextFormat, int]:
     return log, 0
 
 
+def _by_pattern(log: PatternLog, lines: list[str]) -> TextFormat:
+    for unwrap in (inside_json, after_prefix):
+        votes = sum(log.recognises(inner) for line in lines if (inner := unwrap(line)))
+        if 2 * votes >= len(lines):
+            return Wrapped(unwrap, log)
+    return log
+
+
 def _likeliest(lines: list[str], columns: Columns) -> tuple[TextFormat, int]:
     """The log format that most lines are in, and how many are."""
-    logs = [JsonLines(columns, lines), *map(PositionalLog, PATTERNS), CommonLog()]
+    logs = [JsonLines(columns, lines), *(PositionalLog(each) for each in VENDORS if each.line), CommonLog()]
     return max(((log, sum(map(log.recognises, lines))) for log in logs), key=lambda pair: pair[1])

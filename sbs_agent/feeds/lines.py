@@ -36,7 +36,8 @@ class LineSplitter:
         *lines, self._rest = text.split("\n")
         if len(lines[0] if lines else self._rest) > MAX_LINE_LENGTH:
             limit = f"the limit of {MAX_LINE_LENGTH:,} characters"
-            raise InputError(f"{self._name}, line {self._count + 1}: longer than {limit}", "too_large")
+            cure = ". Write one JSON object a line, as `jq -c '.[]'` does" * text.startswith("[{")
+            raise InputError(f"{self._name}, line {self._count + 1}: longer than {limit}{cure}", "too_large")
         self._count += len(lines)
         return [line.strip("\0") for line in lines] if "\0" in text else lines
 

@@ -66,6 +66,9 @@ class Logs:
             lines[_MOST_DESCRIBED:] = [f"{len(rest):,} more files: kept {kept:,}, dropped {dropped_lines:,}."]
         return lines
 
+    def assumptions(self) -> list[str]:
+        return list(dict.fromkeys(text for trace in self._traces for text in trace.assumptions()))
+
     def warnings(self) -> list[str]:
         found = [*self._empty, *(self._on_names or ())]
         for trace in self._traces:

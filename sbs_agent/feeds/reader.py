@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from sbs_agent.errors import InputError
-from sbs_agent.feeds.detection import detect
+from sbs_agent.feeds.detection import check, detect
 from sbs_agent.feeds.formats import oracle_general
 from sbs_agent.feeds.formats.base import TextFormat
 from sbs_agent.feeds.lines import LineSplitter
@@ -16,6 +16,7 @@ from sbs_agent.feeds.records import (
     Record,
     Skipped,
     UnreadableError,
+    advice_on,
 )
 from sbs_agent.feeds.sources import unpacked
 
@@ -35,6 +36,7 @@ class Reader:
     """Reads a file, or the files that a log rotates through. An empty block says that input has paused."""
 
     def __init__(self, name: str, columns: Columns, skipped: Skipped) -> None:
+        check(columns)
         self.format = ""
         self._name = name
         self._columns = columns
@@ -43,6 +45,10 @@ class Reader:
         self._requests = 0
         self._unreadable_before = skipped.count
         self._ignored_before = skipped.ignored
+
+    @property
+    def shows_status(self) -> bool:
+        return self._last_format is not None and self._last_format.shows_status
 
     def describe(self) -> str:
         return self._last_format.describe() if self._last_format else self.format
@@ -99,12 +105,14 @@ class Reader:
                 if (found := self._detect_early(head)) or len(head) >= _HEAD_LINES_IF_SLOW:
                     break
                 yield []
-        if not head:
+        if not "".join(head).strip():
             return
         try:
             text_format, start = found or self._detect(head)
         except UnreadableError as error:
-            raise InputError(f"cannot read {self._name}: {error}") from None
+            number, line = next((at, line) for at, line in enumerate(head, blank_lines + 1) if line.strip())
+            advice = advice_on(number, line, self._columns)
+            raise InputError(f"cannot read {self._name}: {error}. {advice}") from None
         self._last_format = text_format
         self.format = text_format.name
         start = max(start, len(history))
@@ -135,11 +143,12 @@ class Reader:
             elif not lines:
                 yield []
             elif waiting or any(lines):
-                waiting.extend(enumerate(lines, number))
+                waiting.extend(form.entries(enumerate(lines, number)))
                 if requests := list(self._parse_each(form, waiting, final=False)):
                     yield requests
                 self._refuse_if_unreadable(after=_LINES_BEFORE_VERDICT)
             number += len(lines)
+        waiting.extend(form.unfinished())
         yield list(self._parse_each(form, waiting, final=True))
 
     def _parse_each(self, form: TextFormat, lines: deque[tuple[int, str]], final: bool) -> Iterator[Record]:
@@ -157,6 +166,7 @@ class Reader:
             except UnreadableError as error:
                 if isinstance(error, OpenQuoteError) and not final and len(lines) < _MAX_LINES_IN_CELL:
                     return
+                self._skipped.advice = self._skipped.advice or advice_on(number, line, self._columns)
                 self._skipped.add(number, str(error))
             except AmbiguousError as error:
                 raise InputError(f"{self._name}, line {number}: {error}") from None

@@ -1,6 +1,6 @@
 """What the readers are told and what they give back."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import NamedTuple
 
 MAX_EXAMPLES = 5
@@ -38,13 +38,24 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class Columns:
-    """Where each value is: a column's name or 1-based number, or a JSON key. None tries common names."""
+    """Where each value is: a column's name or 1-based number, or a JSON key. None tries common names.
+
+    `pattern` is an nginx `log_format` or an Apache `LogFormat`, whose variables are then the columns.
+    """
 
     time: str | None = None
     content: str | None = None
     client: str | None = None
     size: str | None = None
     cell: str | None = None
+    status: str | None = None
+    method: str | None = None
+    pattern: str | None = None
+
+
+def choices(columns: Columns) -> dict[str, str]:
+    """The columns that were chosen, by role."""
+    return {role: at for role, at in asdict(columns).items() if at is not None and role != "pattern"}
 
 
 @dataclass
@@ -53,7 +64,7 @@ class Skipped:
 
     Apart from those, `ignored` counts sound lines that ask for no content, such as a POST or a 404,
     and `late` counts requests that were kept but were too far out of order to keep their time.
-    `warnings` say where the reading may be wrong.
+    `warnings` say where the reading may be wrong. `advice` shows the first unreadable line, and what to do.
     """
 
     count: int = 0
@@ -61,6 +72,7 @@ class Skipped:
     ignored: int = 0
     late: int = 0
     warnings: list[str] = field(default_factory=list)
+    advice: str = ""
 
     def warn(self, message: str) -> None:
         if message not in self.warnings and len(self.warnings) < MAX_WARNINGS:
@@ -76,10 +88,11 @@ class Skipped:
         examples = "; ".join(f"line {line}: {reason}" for line, reason in self.examples)
         parts = (
             (self.count, "skipped {} unreadable line{}", f" ({examples})"),
-            (self.ignored, "ignored {} line{}", " with no successful GET"),
+            (self.ignored, "ignored {} line{}", " with no successful GET by a client"),
             (self.late, "moved {} request{}", " from far out of order to a later time"),
         )
-        return "; ".join(text.format(f"{n:,}", "s" * (n > 1)) + rest for n, text, rest in parts if n)
+        counts = "; ".join(text.format(f"{n:,}", "s" * (n > 1)) + rest for n, text, rest in parts if n)
+        return f"{counts}. {self.advice}" if self.advice else counts
 
 
 class UnreadableError(Exception):
@@ -94,6 +107,16 @@ class AmbiguousError(Exception):
     """A value has two readings. Skipping such lines would bias the trace, so reading stops."""
 
 
-def quoted(value: str) -> str:
+def quoted(value: str, most: int = 40) -> str:
     """Users' text, short and inert enough for a message."""
-    return repr(value if len(value) <= 40 else value[:40] + "...")
+    return repr(value if len(value) <= most else value[:most] + "...")
+
+
+def advice_on(number: int, line: str, columns: Columns) -> str:
+    """Show a line that cannot be read, and say what to do about it."""
+    cure = (
+        "If the server has a format of its own, give its log_format or LogFormat as --pattern"
+        if columns.pattern is None
+        else "Check that --pattern is the format of this log"
+    )
+    return f"Line {number} reads {quoted(line, 300)}. {cure}"

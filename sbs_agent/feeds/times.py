@@ -23,6 +23,23 @@ _match_date = re.compile(
     \ ?(?:Z|UTC|GMT)?\ ?(?:(?P<sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?(?:\ UTC)?\]?""",
     re.IGNORECASE | re.VERBOSE,
 ).fullmatch
+is_clock = re.compile(
+    r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(Z|UTC|GMT)?([+-]\d\d(:?\d\d)?)?"
+).fullmatch
+_match_day_number_and_clock = re.compile(r"([3-6]\d{4})(?:[.,]0+)? (\d\d?:.*)").fullmatch
+_match_compact_date_and_clock = re.compile(r"(\d{4})(\d\d)(\d\d) (\d\d?:.*)").fullmatch
+
+
+def is_date(text: str) -> bool:
+    """Whether the text names a day, but no time of day."""
+    match = _match_date(text)
+    return not match["hour"] if match else len(text) == 8 and bool(_is_compact_date(text))
+
+
+def is_moment(text: str) -> bool:
+    """Whether the text names both a day and a time of day, as a date or as a count since 1970."""
+    match = _match_date(text)
+    return bool(match["hour"] if match else re.fullmatch(r"\d{9,19}([.,]\d+)?", text))
 
 
 def _are_spreadsheet_days(values: list[float]) -> bool:
@@ -71,6 +88,11 @@ class Times:
         return next(value / unit for unit in (1, 1e3, 1e6, 1e9) if value < MAX_EPOCH_SECONDS * unit)
 
     def _read_date(self, text: str) -> float:
+        if match := _match_day_number_and_clock(text):
+            day = datetime.fromtimestamp((int(match[1]) - _EPOCH_AS_SPREADSHEET_DAY) * 86400, UTC)
+            text = f"{day:%Y-%m-%d} {match[2]}"
+        elif match := _match_compact_date_and_clock(text):
+            text = match.expand(r"\1-\2-\3 \4")
         with suppress(ValueError):
             moment = datetime.fromisoformat(text)
             return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()

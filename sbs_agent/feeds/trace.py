@@ -9,6 +9,7 @@ from operator import itemgetter
 
 from sbs_agent.errors import InputError
 from sbs_agent.feeds.names import Names
+from sbs_agent.feeds.newest_first import oldest_first
 from sbs_agent.feeds.reader import Reader
 from sbs_agent.feeds.records import Columns, Record, Request, Skipped
 from sbs_agent.feeds.sources import open_file, read_chunks
@@ -34,15 +35,22 @@ class Trace:
         self.columns = columns
         self.format = self.reading = ""
         self.kept = 0
+        self._shows_status = True
         self.skipped = Skipped()
 
     def __iter__(self) -> Iterator[Request]:
         records = chain.from_iterable(self.blocks(Names()))
         return map(tuple.__new__, repeat(Request), map(_as_request, records))
 
+    def assumptions(self) -> list[str]:
+        """What the last pass had to assume, because the log does not say."""
+        if self._shows_status:
+            return []
+        return ["the log gives no status, so every line is taken to be a request that was answered in full"]
+
     def blocks(self, names: Names) -> Generator[list[Record], None, None]:
         """The same requests with all that their lines show, for `Logs`."""
-        yield from self._sorted(self._timed(map(names.apply, self._as_written())))
+        yield from self._sorted(map(names.apply, oldest_first(self._timed(self._as_written()))))
 
     def _as_written(self) -> Iterator[list[Record]]:
         name = os.fspath(self.path)
@@ -53,6 +61,7 @@ class Trace:
         with open_file(name) as file:
             for block in filter(None, reader.read_all(read_chunks(file.fileno(), name))):
                 self.format, self.reading = reader.format, self.reading or reader.describe()
+                self._shows_status = reader.shows_status
                 self.kept += len(block)
                 yield block
 
@@ -99,5 +108,5 @@ class Trace:
         if self.skipped.late > _MAX_LATE_SHARE * count:
             raise InputError(
                 f"{self.path} is not in time order: {self.skipped.late:,} of its first {count:,} requests "
-                f"are more than {SORT_WINDOW:,} rows out of place. Sort it by time, oldest first"
+                f"are more than {SORT_WINDOW:,} rows out of place. Sort it by time"
             )

@@ -23,9 +23,6 @@ from sbs_agent.ui.log_flags import respelt
 
 Progress = Callable[[int, int], None]
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-TimeColumn = Annotated[str | None, typer.Option(help="The name or number of the time column.")]
-ContentColumn = Annotated[str | None, typer.Option(help="The name or number of the content column.")]
-ClientColumn = Annotated[str | None, typer.Option(help="The name or number of the client column.")]
 BY_HOUR = "One value, or one for each time of day in UTC, as in 01:00=0,06:30=1."
 PriceFlag = Annotated[
     str,
@@ -41,7 +38,6 @@ BackhaulFlag = Annotated[
         help=f"The most that prefetching may take, such as 10Mbit. {BY_HOUR}  [default: no limit]",
     ),
 ]
-SizeColumn = Annotated[str | None, typer.Option(help="The name or number of the size column.")]
 
 _REDRAW_SECONDS = 0.1
 _LINE_SECONDS = 10.0

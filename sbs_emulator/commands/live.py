@@ -33,7 +33,16 @@ from sbs_agent.fleet.agents import Agents, failures, replies
 from sbs_agent.fleet.commands import Connect, Key, ServerKey
 from sbs_agent.fleet.file import Fleet
 from sbs_agent.ui import console
-from sbs_agent.ui.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn, seconds_option
+from sbs_agent.ui.console import JsonFlag, seconds_option
+from sbs_agent.ui.log_flags import (
+    ClientColumn,
+    ContentColumn,
+    MethodColumn,
+    PatternFlag,
+    SizeColumn,
+    StatusColumn,
+    TimeColumn,
+)
 from sbs_agent.wire.connection import Reply
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT, Status
 from sbs_emulator.commands.reading import say_what_was_read
@@ -76,10 +85,13 @@ def live(
     key: Key = None,
     server_key: ServerKey = None,
     timeout: Annotated[float, seconds_option("To wait for each of two tries.")] = 2.5,
+    pattern: PatternFlag = None,
     time_column: TimeColumn = None,
     content_column: ContentColumn = None,
     client_column: ClientColumn = None,
     size_column: SizeColumn = None,
+    status_column: StatusColumn = None,
+    method_column: MethodColumn = None,
     as_json: JsonFlag = False,
     connect: Connect = None,
     probe: ProbeFlag = None,
@@ -98,7 +110,9 @@ def live(
         raise InputError("--probe needs made-up demand: a log does not say what its true popularity was")
     if follow and not (trace and amount is not None):
         raise InputError("--follow needs a log, and --capacity as an amount: its contents are not known yet")
-    columns = Columns(time_column, content_column, client_column, size_column)
+    columns = Columns(
+        time_column, content_column, client_column, size_column, None, status_column, method_column, pattern
+    )
     real_sizes = counts_bytes(amount, unit_sizes)
     with Agents(_endpoints(fleet, connect, cells), timeout, 2, key, server_key, watches=True) as agents:
         write = console.say if as_json else partial(print, flush=True)

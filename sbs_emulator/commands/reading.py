@@ -46,18 +46,38 @@ def understood(source: object, scenario: Scenario) -> tuple[list[str], list[str]
         *logs.describe(),
         f"{survey.requests:,} requests {moved}, {_span(scenario)}.",
         scenario.seating.describe(survey.clients),
+        *(f"Assumed: {text}." for text in _gaps(logs, scenario)),
     ]
-    warnings = list(logs.warnings())
+    return lines, [*logs.warnings(), *_guesses(scenario)]
+
+
+def assumed(source: object, scenario: Scenario) -> list[str]:
+    """Return a sentence for each thing that the scores depend on and the logs do not say."""
+    logs = source.logs if isinstance(source, WatchedLogs) else source
+    if not isinstance(logs, Logs):
+        return []
+    return [f"{text[0].upper()}{text[1:]}." for text in (*_gaps(logs, scenario), *_guesses(scenario))]
+
+
+def _gaps(logs: Logs, scenario: Scenario) -> Iterator[str]:
+    """What the logs lack altogether."""
+    yield from logs.assumptions()
+    if not scenario.survey.has_sizes:
+        yield "the log gives no sizes, so all contents are taken to be equally large"
+    if not (scenario.survey.clients or scenario.survey.cells) and scenario.layout.cells > 1:
+        yield "the log names no clients, so each request is taken to come from a new user at a random place"
+
+
+def _guesses(scenario: Scenario) -> Iterator[str]:
+    """What only some of their lines lack."""
+    survey = scenario.survey
     if survey.guessed_ranges:
-        warnings.append(
+        yield (
             f"{survey.guessed_ranges:,} partial responses name no range: each client is taken to read "
-            "a content in order, from its start."
+            "a content in order, from its start"
         )
     if scenario.unsized:
-        warnings.append(
-            f"{scenario.unsized:,} of {len(survey.sizes):,} contents have no size and count as 1 byte"
-        )
-    return lines, warnings
+        yield f"{scenario.unsized:,} of {len(survey.sizes):,} contents have no size and count as 1 byte"
 
 
 def say_what_was_read(source: object, scenario: Scenario) -> tuple[list[str], list[str]]:

@@ -25,10 +25,23 @@ from sbs_agent import InputError, Tables
 from sbs_agent.feeds import Columns
 from sbs_agent.feeds.logs import Logs
 from sbs_agent.ui import console
-from sbs_agent.ui.console import ClientColumn, ContentColumn, JsonFlag, Progress, SizeColumn, TimeColumn
-from sbs_agent.ui.log_flags import CellColumn, CellPerFileFlag, IgnoreParameterFlag, IgnoreQueryFlag, ignored
+from sbs_agent.ui.console import JsonFlag, Progress
+from sbs_agent.ui.log_flags import (
+    CellColumn,
+    CellPerFileFlag,
+    ClientColumn,
+    ContentColumn,
+    IgnoreParameterFlag,
+    IgnoreQueryFlag,
+    MethodColumn,
+    PatternFlag,
+    SizeColumn,
+    StatusColumn,
+    TimeColumn,
+    ignored,
+)
 from sbs_emulator import scoring
-from sbs_emulator.commands.reading import WatchedLogs, say_what_was_read
+from sbs_emulator.commands.reading import WatchedLogs, assumed, say_what_was_read
 from sbs_emulator.policies import NAMES, policy_named
 from sbs_emulator.policies.controller.mfg import Controlled, controlled, tables_for
 from sbs_emulator.reports.page import write_page
@@ -91,10 +104,13 @@ def replay(
         int, Option(min=1, max=10**4, help="Run the demand model with so many seeds in turn.")
     ] = 1,
     each: Annotated[bool, Option("--each", help="Score each trace apart, and do not merge them.")] = False,
+    pattern: PatternFlag = None,
     time_column: TimeColumn = None,
     content_column: ContentColumn = None,
     client_column: ClientColumn = None,
     size_column: SizeColumn = None,
+    status_column: StatusColumn = None,
+    method_column: MethodColumn = None,
     cell_column: CellColumn = None,
     cell_per_file: CellPerFileFlag = False,
     ignore_query: IgnoreQueryFlag = False,
@@ -132,7 +148,16 @@ def replay(
     }
     sources: list[tuple[str, Source]] = []
     if trace:
-        columns = Columns(time_column, content_column, client_column, size_column, cell_column)
+        columns = Columns(
+            time_column,
+            content_column,
+            client_column,
+            size_column,
+            cell_column,
+            status_column,
+            method_column,
+            pattern,
+        )
         for paths in [[path] for path in trace] if each else [trace]:
             logs = Logs(
                 paths,
@@ -152,16 +177,16 @@ def replay(
         scenario = surveyed(source, layout=cells, **rules)
         say_what_was_read(source, scenario)
         own = (solved or tables_for(scenario.layout, scenario.delivery)) if "mfg" in names else None
-        cases += [(label, with_disk(scenario, *disk), own) for disk in disks]
+        cases += [(label, with_disk(scenario, *disk), own, assumed(source, scenario)) for disk in disks]
     scores = iter(
-        score_all([(scenario, name, own) for _, scenario, own in cases for name in names], jobs, scheduler)
+        score_all([(scenario, name, own) for _, scenario, own, _ in cases for name in names], jobs, scheduler)
     )
     results = []
-    for label, scenario, own in cases:
+    for label, scenario, own, assumptions in cases:
         outcomes = {name: next(scores) for name in names}
         warnings = [warning for _, found in outcomes.values() for warning in found]
         by_policy = {name: score for name, (score, _) in outcomes.items()}
-        results.append(Results(label, scenario, by_policy, own, warnings))
+        results.append(Results(label, scenario, by_policy, own, warnings, assumptions))
         for warning in warnings:
             console.warn(warning)
     _show(results, as_json)

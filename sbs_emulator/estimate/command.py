@@ -14,10 +14,23 @@ from sbs_agent.feeds import Columns
 from sbs_agent.feeds.logs import Logs
 from sbs_agent.fleet.overview import percent
 from sbs_agent.ui import console, pages
-from sbs_agent.ui.console import ClientColumn, ContentColumn, JsonFlag, SizeColumn, TimeColumn
-from sbs_agent.ui.log_flags import CellColumn, CellPerFileFlag, IgnoreParameterFlag, IgnoreQueryFlag, ignored
+from sbs_agent.ui.console import JsonFlag
+from sbs_agent.ui.log_flags import (
+    CellColumn,
+    CellPerFileFlag,
+    ClientColumn,
+    ContentColumn,
+    IgnoreParameterFlag,
+    IgnoreQueryFlag,
+    MethodColumn,
+    PatternFlag,
+    SizeColumn,
+    StatusColumn,
+    TimeColumn,
+    ignored,
+)
 from sbs_agent.units import format_duration, format_size
-from sbs_emulator.commands.reading import WatchedLogs, say_what_was_read
+from sbs_emulator.commands.reading import WatchedLogs, assumed, say_what_was_read
 from sbs_emulator.commands.replay import name_of, surveyed, with_disk
 from sbs_emulator.estimate.filling import Filling, Load
 from sbs_emulator.estimate.idle import Idle
@@ -59,10 +72,13 @@ def estimate(
         str | None,
         Option(metavar="RATE", help="The most that each cell fills at, as 10Mbit.  [default: no limit]"),
     ] = None,
+    pattern: PatternFlag = None,
     time_column: TimeColumn = None,
     content_column: ContentColumn = None,
     client_column: ClientColumn = None,
     size_column: SizeColumn = None,
+    status_column: StatusColumn = None,
+    method_column: MethodColumn = None,
     cell_column: CellColumn = None,
     cell_per_file: CellPerFileFlag = False,
     ignore_query: IgnoreQueryFlag = False,
@@ -77,7 +93,16 @@ def estimate(
     idle = Idle.from_flags(idle_hours, idle_backhaul)
     if output:
         make_folder(output)
-    columns = Columns(time_column, content_column, client_column, size_column, cell_column)
+    columns = Columns(
+        time_column,
+        content_column,
+        client_column,
+        size_column,
+        cell_column,
+        status_column,
+        method_column,
+        pattern,
+    )
     logs = WatchedLogs(
         Logs(log, columns, ignore_query=ignored(ignore_query, ignore_parameter), cell_per_file=cell_per_file)
     )
@@ -119,7 +144,7 @@ def estimate(
         page |= {"filling": filling.sentences(), "filling_rows": filling.rows()}
     scores = {policy: outcome.score for policy, outcome in study.outcomes.items()}
     data = {
-        **Results(name, scenario, scores).summary(),
+        **Results(name, scenario, scores, assumed=assumed(logs, scenario)).summary(),
         "verdict": {**asdict(verdict), "text": " ".join(verdict.sentences())},
         "curve": {"capacity": [factor * scenario.capacity for factor in DISK_FACTORS], **study.curve},
         "curve_margin": study.curve_margin,

@@ -41,6 +41,8 @@ def write_page(folder: Path, title: str, results: Results) -> Path:
                 "Warnings", "\n\n".join(f"{text.capitalize()[0]}{text[1:]}." for text in results.warnings)
             ),
         )
+    if results.assumed:
+        sections.append(Section("What was assumed", "\n\n".join(results.assumed)))
     if layout.cells > 1:
         sections.append(Section("The cells", _about(layout), figure=partial(_cell_map, layout)))
     if results.tables:

@@ -23,7 +23,7 @@ class Results:
     """Each policy's score on one scenario.
 
     `tables` are the ones that `mfg` ended on, and `warnings` say where they did not fit what the controllers
-    saw.
+    saw. `assumed` says what the source did not show.
     """
 
     source: str
@@ -31,6 +31,7 @@ class Results:
     scores: dict[str, Score]
     tables: Tables | None = None
     warnings: Sequence[str] = ()
+    assumed: Sequence[str] = ()
 
     def setting(self) -> str:
         scenario = self.scenario
@@ -79,6 +80,7 @@ class Results:
             "coverage": scenario.layout.coverage,
             "policies": {name: {key: getattr(s, key) for key in keys} for name, s in self.scores.items()},
             "warnings": list(self.warnings),
+            "assumed": list(self.assumed),
         }
 
     def timelines(self) -> dict[str, list[dict[str, float]]]:

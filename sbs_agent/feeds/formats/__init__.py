@@ -1,5 +1,6 @@
 """One small reader for each log format.
 
-`delimited` reads tables such as CSV, and `w3c` the logs of CloudFront and IIS. Each vendor's names for its
-fields are in `field_names`. This folder may import only `records`, `times` and `values` from `feeds`.
+`vendors` is the table of what each server and CDN writes. `delimited` reads tables such as CSV, `w3c` the
+logs of CloudFront and IIS, and `pattern` a format that the user gives. This folder may import only `records`,
+`times`, `values` and `lines` from `feeds`.
 """

@@ -1,16 +1,32 @@
 """What the reader needs from a text format."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 from sbs_agent.feeds.records import Record
+
+Numbered = Iterable[tuple[int, str]]
 
 
 class TextFormat(ABC):
     name: str
 
+    @property
+    def shows_status(self) -> bool:
+        """Whether the log says how each request was answered."""
+        return True
+
     @abstractmethod
     def parse(self, line: str) -> Record | None:
         """The line's request, or None if it is sound but asks for no content. May raise UnreadableError."""
+
+    def entries(self, lines: Numbered) -> Numbered:
+        """Regroup the next lines into entries for `parse`, each with the number of its first line."""
+        return lines
+
+    def unfinished(self) -> Numbered:
+        """The entry that was still open when the file ended, if there is one."""
+        return ()
 
     def recognises(self, line: str) -> bool:
         """Whether this one line shows the format."""

@@ -1,7 +1,9 @@
 """CSV, TSV and their kin: the rows of a table whose header has been found."""
 
 import csv
+import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import repeat
 from typing import Annotated, Any
@@ -16,6 +18,10 @@ from sbs_agent.feeds.times import MAX_EPOCH_SECONDS
 from sbs_agent.feeds.values import client_id, content_id
 
 W3C_FIELDS = "#Fields:"
+# A spreadsheet's row of totals has such a label, and otherwise only numbers.
+_TOTAL = r"(?:Grand |GRAND |Sub)?(?:Totals?|totals?|TOTALS?)|Sum|SUM|Summe|Gesamt|Average|Totale"
+_is_label = re.compile(rf"(?:{_TOTAL}):?").fullmatch
+_is_amount = re.compile(r"[\d.,' -]*").fullmatch
 # A JSON array is the quickest strict parser at hand for a column of plain numbers.
 _IDS = msgspec.json.Decoder(list[Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]])
 _SECONDS = msgspec.json.Decoder(list[Annotated[float, msgspec.Meta(ge=0, lt=MAX_EPOCH_SECONDS)]])
@@ -33,10 +39,16 @@ def split(line: str, separator: str) -> list[str]:
         raise UnreadableError("a quoted cell is malformed or too long") from None
 
 
+def is_total(cells: list[str]) -> bool:
+    label, *rest = [cell.strip() for cell in cells if cell.strip()] or [""]
+    return bool(rest and _is_label(label)) and all(map(_is_amount, rest))
+
+
 class Delimited(TextFormat):
     def __init__(self, separator: str, names: list[str], columns: Columns, samples: list[list[str]]) -> None:
         self.name = "tsv" if separator == "\t" else "csv"
         self._separator = separator
+        self._padding = ' \t"' + separator
         self._columns = columns
         self._samples = samples
         self._use(names)
@@ -46,16 +58,21 @@ class Delimited(TextFormat):
         # Semicolons are how spreadsheets save where the comma is the decimal mark, but not only there.
         self._fields = Fields(names, self._columns, self._samples, None if self._separator == ";" else ".")
 
+    @property
+    def shows_status(self) -> bool:
+        return "status" in self._fields.at
+
     def passes_over(self, line: str) -> bool:
         if line.startswith(W3C_FIELDS):  # A server that restarts may log other fields.
             self._use(w3c_names(line))
             return True
         if line.startswith("#") and (line[1:2] in ("", " ") or line.count(self._separator) < self._width - 1):
             return True
+        if _is_label(line.lstrip(self._padding).partition(self._separator)[0].strip(self._padding)):
+            with suppress(UnreadableError):
+                return is_total(split(line, self._separator))
         is_directive = line.startswith(("#Software:", "#Version:", "#Date:", "#Remark:"))
-        return (
-            is_directive or not line.strip(' \t"' + self._separator) or line.replace('"', "") == self._header
-        )
+        return is_directive or not line.strip(self._padding) or line.replace('"', "") == self._header
 
     def parse(self, line: str) -> Record | None:
         if self._width == 1 and not line.startswith('"'):
@@ -78,6 +95,8 @@ class Delimited(TextFormat):
             return None
         widths = set(map(str.count, lines, repeat(self._separator)))
         if '"' in text or "\n#" in text or widths != {self._width - 1}:
+            return None
+        if any(word in text for word in ("otal", "OTAL", "Sum", "SUM", "Gesamt", "Average")):
             return None
         cells = self._separator.join(lines).split(self._separator)
         column = {role: cells[at :: self._width] for role, at in fields.at.items()}

@@ -5,41 +5,29 @@ It first tries the names that common logs use. If no name fits, it looks at a sa
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
 
-from sbs_agent.feeds.records import Columns, quoted
+from sbs_agent.feeds.formats.vendors import VENDORS
+from sbs_agent.feeds.records import Columns, choices, quoted
+from sbs_agent.feeds.times import is_clock, is_date, is_moment
 from sbs_agent.feeds.values import BLANKS
 
-# For each role the likeliest name comes first. Names are compared without case, spaces or punctuation.
-# They are those of nginx, Apache, W3C (IIS, CloudFront), Caddy, Traefik, Envoy, Cloudflare, Akamai, Fastly,
-# Google Cloud, Azure, the Elastic Common Schema and public traces.
-_NAMES = {
-    "time": "timestamp ts time datetime timeiso8601 timelocal msec epoch unixtime clocktime realtime "
-    "eventtime requestedat createdat edgestarttimestamp edgeendtimestamp reqtime startutc starttime "
-    "timestart timegenerated relativeunix date t",
-    "content": "content contentid objectid objid object obj requesturi requesturl url request uri csuri "
-    "csuristem path requestpath clientrequesturi clientrequestpath httprequestrequesturl reqpath requrl "
-    "urloriginal urlfull urlpath uripath httpurl httptarget httprequest requestline hashedhostpathquery "
-    "hashedpathquery key itemid item videoid video movieid movie fileid filename file resource asset page id",
-    "client": "client clientid clientip clientaddr remoteaddr remoteip requestclientip requestremoteip "
-    "remotehost cip cliip clienthost clientaddress clientipaddress httprequestremoteip remoteaddress "
-    "downstreamremoteaddress sourceip sourceaddress srcip remote userid user ueid ue ipaddress ip",
-    "size": "objectsize objsize filesize size contentsize contentlength sccontentlen rspcontentlen "
-    "senthttpcontentlength length",
-    "sent": "bodybytessent edgeresponsebodybytes responsebodysize responsebodybytes httpresponsebodybytes "
-    "downstreamcontentsize bytes bytessent scbytes responsesize responsebytes edgeresponsebytes "
-    "httprequestresponsesize sentbytes bytesout bytesread respbytes totalbytes",
-    "date": "date day",
-    "forwarded": "httpxforwardedfor xforwardedfor csxforwardedfor forwardedfor xff",
-    "method": "method requestmethod httpmethod csmethod clientrequestmethod reqmethod httprequestmethod verb",
-    "status": "status statuscode httpstatus scstatus responsecode edgeresponsestatus downstreamstatus "
-    "responsestatus httpstatuscode httpresponsestatuscode elbstatuscode response code",
-    "host": "xhostheader httphost requesthost clientrequesthost reqhost cshost authority vhost virtualhost "
-    "urldomain host servername domain",
-    "query": "csuriquery querystring querystr urlquery uriquery requestquery args query",
-    "range": "contentrange senthttpcontentrange scrangestart rangestart httprange csrange range",
-    "cell": "cell cellid cellname sbs sbsid basestation",
-}
+_ROLES = (
+    *("time", "content", "client", "size", "sent", "date", "forwarded", "method", "status"),
+    *("host", "query", "range", "range_end", "edge", "cell"),
+)
+
+
+def simplified(name: str) -> str:
+    """Names are compared without case, spaces or punctuation."""
+    return re.sub(r"[^\w/]|_", "", name).lower()
+
+
+def _names_for(role: str) -> list[str]:
+    """Every vendor's names for a role, the likeliest first. Bytes without headers are the better `sent`."""
+    keys = ("body", "sent") if role == "sent" else (role,)
+    return [simplified(name) for key in keys for each in VENDORS for name in each.fields.get(key, "").split()]
+
+
 _PER_SECOND = {
     "": 1,
     "s": 1,
@@ -54,10 +42,12 @@ _PER_SECOND = {
 _BYTES = {"": 1, "b": 1, "byte": 1, "bytes": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "kib": 2**10, "mib": 2**20}
 _UNITS = {"time": _PER_SECOND, "size": _BYTES, "sent": _BYTES}
 _SPELLINGS = {
-    role: {name + unit: scale for name in names.split() for unit, scale in _UNITS.get(role, {"": 1}).items()}
-    for role, names in _NAMES.items()
+    role: {
+        name + unit: scale for name in _names_for(role) for unit, scale in _UNITS.get(role, {"": 1}).items()
+    }
+    for role in _ROLES
 }
-_KNOWN = frozenset().union(*(_SPELLINGS[role] for role in _NAMES if role not in ("host", "range", "query")))
+_KNOWN = frozenset().union(*(_SPELLINGS[role] for role in _ROLES if role not in ("host", "range", "query")))
 _LOOKS_LIKE = {
     "status": re.compile("status|code$|^rc$|result").search,
     "method": re.compile("method|verb").search,
@@ -70,14 +60,13 @@ _is_about_others = re.compile("upstream|origin|backend|refer|tls|agent|server|fi
 _METHODS = {"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE", "PURGE"}
 _is_address = re.compile(r"\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*").fullmatch
 _is_target = re.compile(r"(GET |HEAD |POST )?(/|https?://)").match
+_is_duration = re.compile(
+    "taken|duration|runtime|watch|position|offset|elapsed|latency|ttfb|length|wait|upstream|response"
+).search
 _MOST_HOSTS = 20  # With more distinct values than this in the sample, a `host` column holds clients.
 match_status = re.compile(r"(?:[A-Z_]+/)?(-1|0|\d{3})(?:\.0| [A-Za-z ]+)?").fullmatch
 
 Rows = Sequence[Sequence[str]]
-
-
-def simplified(name: str) -> str:
-    return re.sub(r"[^\w/]|_", "", name).lower()
 
 
 def is_common_name(name: str) -> bool:
@@ -96,11 +85,11 @@ def column_number(choice: str | None) -> int | None:
 
 def locate(names: Sequence[str], columns: Columns, rows: Rows = ()) -> dict[str, int]:
     """Return the position of each role that is found. `rows` are a sample, each as wide as `names`."""
-    chosen = {role: choice for role, choice in asdict(columns).items() if choice is not None}
+    chosen = choices(columns)
     found = {role: at for role, choice in chosen.items() if (at := _position(names, choice)) is not None}
     settled = {*chosen, *(b for a, b in (("client", "forwarded"), ("size", "sent")) if a in chosen)}
     values = [[cell for row in rows if (cell := row[at].strip()) not in BLANKS] for at in range(len(names))]
-    for role in _NAMES:
+    for role in _ROLES:
         if role in settled:
             continue
         free = [
@@ -110,8 +99,11 @@ def locate(names: Sequence[str], columns: Columns, rows: Rows = ()) -> dict[str,
         ]
         if free:
             found[role] = next((at for at in free if values[at]), free[0])
+    if "size" in found and "sent" in found and simplified(names[found["sent"]]) == "bytesread":
+        del found["sent"]  # To Caddy, these are the bytes of the request.
     if rows:
         _by_values(found, settled, names, values)
+        _pair_date_and_time(found, "time" in chosen, names, values)
     return found
 
 
@@ -120,8 +112,8 @@ def missing_role(found: dict[str, int], columns: Columns) -> str | None:
 
     The columns that the caller chose are required, and so is the content, which every request needs.
     """
-    for role, choice in asdict(columns).items():
-        if role not in found and choice is not None:
+    for role, choice in choices(columns).items():
+        if role not in found:
             return f"{quoted(choice)} for the {role}"
     return None if "content" in found else "with a usual name for the content, such as content or url"
 
@@ -177,6 +169,8 @@ def _suits(role: str, name: str, values: list[str]) -> bool:
         return not values or any(
             value.upper() in _METHODS or (value.isupper() and len(value) > 6) for value in values
         )
+    if role == "time" and simplified(name).startswith("requesttime"):  # To most servers, it is a duration.
+        return bool(values) and all(map(is_moment, values))
     if role == "status":
         return not values or any(match_status(value) and value != "0" for value in values)
     return True
@@ -194,7 +188,7 @@ def _by_values(
         )
         return next((at for at in free if all(map(fits, values[at]))), None)
 
-    if "method" not in found and (at := first(_METHODS.__contains__)) is not None:
+    if "method" not in found and (at := first(_METHODS.__contains__, lambda _: True)) is not None:
         found["method"] = at
     if "status" not in found:
         at = first(re.compile(r"[1-5]\d\d").fullmatch, _LOOKS_LIKE["status"])
@@ -213,7 +207,37 @@ def _by_values(
         as_in_common_log = {"logname", "ident", "rfc931", "authuser"} & {*simple}
         if unfilled and (as_in_common_log or any(map(_is_address, hosts)) or len(set(hosts)) > _MOST_HOSTS):
             found["client"] = found.pop("host")
-    is_path = "content" in found and re.search("ur[il]|path|request|stem", simple[found["content"]])
+    content = found.get("content")
+    is_path = content is not None and (
+        re.search("ur[il]|path|request|stem", simple[content])
+        or all(map(_is_target, values[content] or [""]))
+    )
     if not is_path:
         found.pop("host", None)
         found.pop("query", None)
+
+
+def _pair_date_and_time(
+    found: dict[str, int], is_chosen: bool, names: Sequence[str], values: list[list[str]]
+) -> None:
+    """Find the date that goes with a time of day, or the reverse, whatever their columns are called."""
+
+    def holds(at: int | None, fits: Callable[[str], object]) -> bool:
+        # A few spoilt cells must not hide what a column is.
+        return at is not None and sum(map(bool, map(fits, values[at]))) > 0.8 * len(values[at])
+
+    def first(fits: Callable[[str], object]) -> int | None:
+        free = (at for at in range(len(names)) if at not in found.values())
+        return next((at for at in free if holds(at, fits) and not _is_duration(simplified(names[at]))), None)
+
+    if not is_chosen and holds(found.get("date"), is_moment) and not holds(found.get("time"), is_moment):
+        found["time"] = found.pop("date")  # The column called time is then a duration.
+    if "time" not in found and (at := first(is_date) if any(names) else None) is not None:
+        found["time"] = at
+    if holds(found.get("time"), is_clock):
+        if not holds(found.get("date"), is_date) and (at := first(is_date)) is not None:
+            found["date"] = at
+    elif (at := first(is_clock)) is not None and "time" in found:
+        time = found["time"]
+        if holds(time, is_date) or (simplified(names[time]) == "date" and not holds(time, is_moment)):
+            found["date"], found["time"] = time, at

@@ -9,7 +9,8 @@ from sbs_agent.feeds.values import BLANKS, Numbers, client_id, content_id
 
 _INDEPENDENT = {"time", "content", "client", "size", "sent", "cell"}
 _WHOLE_SIZES = ("objectsize", "objsize", "filesize")  # Also on a line that moved only a part.
-_REMEDIES = {"size": "choose it with --size-column", "client": "choose it with --client-column"}
+# What an `edge` field holds when a client asked. Any other line repeats that request inside the CDN.
+_FROM_A_CLIENT = {"true", "1", "eyeball", *(blank.lower() for blank in BLANKS)}
 _FEWEST_TO_JUDGE = 50
 
 
@@ -54,15 +55,26 @@ class Fields:
         if self._has_request_line:
             method, content = web.method_and_target(content) or (method, content)
         status = _status(row.get("status", ""))
+        if "status" not in row and row.get("range", "").startswith("bytes"):
+            status = 206
         if not web.asks_for_content("GET" if method in BLANKS else method, status):
+            return None
+        if "edge" in row and row["edge"].lower() not in _FROM_A_CLIENT:
             return None
         if (query := row.get("query", "")) not in BLANKS and "?" not in content:
             content = f"{content}?{query.removeprefix('?')}"
         size = self.numbers.size(row.get("size", ""), self.units["size"])
         sent = self.numbers.size(row.get("sent", ""), self.units["sent"])
         is_stated = self._size_is_stated and (self._size_is_whole or status == 200)
+        if self._size_is_whole:
+            size = None if size == 0 and sent else size  # Some write 0 for a size that they do not know.
+        elif status == 206 and size is not None and sent is not None:
+            sent = min(sent, size)  # The size is then that of the part, without the headers.
         if sent is None and not (self._size_is_whole and status == 206):
             sent = size
+        span = row.get("range", "")
+        if "range_end" in row and row["range_end"].isdecimal():
+            span = f"{span}-{row['range_end']}"
         forwarded = row.get("forwarded", "")
         return web.exchange(
             self.times.read(_time_in(row)),
@@ -71,7 +83,7 @@ class Fields:
             status,
             sent,
             size=size if is_stated else None,
-            span=row.get("range", ""),
+            span=span,
             host=row.get("host", ""),
             cell=cell_name(row.get("cell", "")),
         )
@@ -89,8 +101,7 @@ class Fields:
     def warnings(self) -> list[str]:
         filled = {*self.at, *(b for a, b in (("sent", "size"), ("forwarded", "client")) if a in self.at)}
         found = [
-            f"the {role} may be in {_listed(names)}, which was not used: "
-            + _REMEDIES.get(role, f"its values are not HTTP's, so no line is left out for its {role}")
+            f"the {role} may be in {_listed(names)}, which was not used: if so, give --{role}-column"
             for role, names in field_names.passed_over(self._names, self.at).items()
             if role not in filled
         ]
@@ -124,5 +135,8 @@ def _listed(names: list[str]) -> str:
 
 def _time_in(row: dict[str, str]) -> str:
     time = row.get("time", "")
-    is_time_of_day = ":" in time[1:3]
-    return f"{row['date']} {time}" if is_time_of_day and "date" in row else time
+    if "date" not in row:
+        return time
+    if len(time) == 6 and time.isdecimal() and len(row["date"]) >= 8:  # As in 093000.
+        time = f"{time[:2]}:{time[2:4]}:{time[4:]}"
+    return f"{row['date']} {time}" if ":" in time[1:3] else time

@@ -4,17 +4,18 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import astuple
 from typing import NamedTuple
 
-from sbs_agent.feeds.formats.delimited import Delimited, split
+from sbs_agent.feeds.formats.delimited import Delimited, is_total, split
 from sbs_agent.feeds.formats.field_names import column_number, is_common_name, locate, missing_role
-from sbs_agent.feeds.records import Columns, UnreadableError, quoted
+from sbs_agent.feeds.records import Columns, UnreadableError, choices, quoted
 
 _SEPARATORS = ",\t;| "
 MAX_TITLE_LINES = 50
 _MAX_COLUMNS = 1000
 _is_bare_id = re.compile(r"\d+|(/|\w+://)\S*").fullmatch
+
+_are_whole_numbers = re.compile(r"\d{1,20}(?: \d{1,20})*").fullmatch
 
 
 class _Table(NamedTuple):
@@ -50,7 +51,7 @@ def find_table(head: list[str], columns: Columns) -> tuple[Delimited, int]:
         raise UnreadableError(
             f"the format is not a known log, and read as a table it has no column {missing}. "
             f"Its {len(first)} column(s) start with {', '.join(map(quoted, first[:8]))}: "
-            "add a header, or give the columns by name or number"
+            "add a header, or give the columns by name or number, as in --content-column 2"
         )
     return Delimited(table.separator, table.names, columns, table.rows), table.start
 
@@ -60,7 +61,8 @@ def split_rows(head: list[str], separator: str) -> dict[int, list[str]]:
     rows = {}
     for index, line in enumerate(head):
         with suppress(UnreadableError):
-            if line.count(separator) < _MAX_COLUMNS and any(cells := split(line.strip(" "), separator)):
+            cells = split(line.strip(" "), separator) if line.count(separator) < _MAX_COLUMNS else []
+            if any(cells) and not is_total(cells):
                 rows[index] = cells
     return rows
 
@@ -111,9 +113,20 @@ def _by_shape(splits: dict[str, dict[int, list[str]]], columns: Columns) -> _Tab
     rows = splits[separator]
     start = next((index for index, cells in rows.items() if len(cells) == width), 0)
     first = rows.get(start, [])
-    if any(is_common_name(cell) or (cell in astuple(columns) and not cell.isdecimal()) for cell in first):
+    if any(
+        is_common_name(cell) or (cell in choices(columns).values() and not cell.isdecimal()) for cell in first
+    ):
         return _Table(separator, first, start + 1, _below(rows, start + 1))
-    return _Table(separator, [""] * width, start, _below(rows, start))
+    names = [""] * width
+    if columns == Columns() and separator in " \t" and _is_time_id_size(_below(rows, start)):
+        names[:3] = "time", "object", "size"
+    return _Table(separator, names, start, _below(rows, start))
+
+
+def _is_time_id_size(rows: list[list[str]]) -> bool:
+    """The traces of webcachesim and LRB have no header. They are whole numbers, with the time first."""
+    times = [int(row[0]) for row in rows if len(row) >= 3 and _are_whole_numbers(" ".join(row))]
+    return len(times) > 0.9 * len(rows) and sorted(times) in (times, times[::-1])
 
 
 def _is_id(text: str) -> bool:

@@ -1,4 +1,4 @@
-"""One JSON object a line, as nginx writes with a `log_format` of its own."""
+"""Logs in JSON: one object a line, or a document that lists the objects."""
 
 import json
 import re
@@ -9,12 +9,16 @@ from typing import Any
 import msgspec
 
 from sbs_agent.feeds.formats import web
-from sbs_agent.feeds.formats.base import TextFormat
+from sbs_agent.feeds.formats.base import Numbered, TextFormat
 from sbs_agent.feeds.formats.fields import Fields
-from sbs_agent.feeds.records import Columns, Record, UnreadableError
+from sbs_agent.feeds.lines import MAX_LINE_LENGTH
+from sbs_agent.feeds.records import AmbiguousError, Columns, Record, UnreadableError
 
 _MAX_LAYOUTS = 256
 _ESCAPES = re.compile(r"((?:\\x[0-9a-fA-F]{2})+)|\\.")
+_find_braces = re.compile(r'"(?:[^"\\]|\\.?)*+"?|[{}]').finditer  # Strings are matched to pass over them.
+_is_envelope = re.compile(r"\s*\{[^{}\[]*\[\s*\{").match
+_is_list_or_indented = re.compile(r"\s*(\[\s*\{|\{[ \t]*\n)").match
 
 
 class JsonLines(TextFormat):
@@ -25,6 +29,13 @@ class JsonLines(TextFormat):
         self._head = head
         self._layouts: dict[tuple[str, ...], Fields | str] = {}  # Or why there is none.
         self._samples: list[dict[str, str]] | None = None
+
+    @property
+    def shows_status(self) -> bool:
+        return any(isinstance(each, Fields) and "status" in each.at for each in self._layouts.values())
+
+    def passes_over(self, line: str) -> bool:
+        return super().passes_over(line) or line.startswith(("//", "```"))
 
     def recognises(self, line: str) -> bool:
         return bool(re.match(r'\s*\{\s*"', line))
@@ -63,6 +74,67 @@ class JsonLines(TextFormat):
             return str(error)
 
 
+class JsonDocument(JsonLines):
+    """Entries in an array, in an envelope such as `{"records": [...]}`, or spread over several lines."""
+
+    def __init__(self, columns: Columns, head: list[str], depth: int) -> None:
+        super().__init__(columns, [entry for _, entry in _Splitter(depth).feed(enumerate(head))])
+        self.name = "json"
+        self._splitter = _Splitter(depth)
+
+    def entries(self, lines: Numbered) -> Numbered:
+        return self._splitter.feed(lines)
+
+    def unfinished(self) -> Numbered:
+        return self._splitter.close()
+
+
+class _Splitter:
+    """Cuts out each object that opens inside `depth` braces."""
+
+    def __init__(self, depth: int) -> None:
+        self._entry_depth = depth
+        self._depth = self._first_line = self._length = 0
+        self._parts: list[str] = []
+
+    def feed(self, lines: Numbered) -> Iterator[tuple[int, str]]:
+        for number, line in lines:
+            # An entry that was cut short must not swallow the rest of the file.
+            if self._length > MAX_LINE_LENGTH or (line.startswith('{"') and self._starts_anew(line)):
+                yield from self.close()
+                self._depth = 0
+            start = 0
+            for brace in _find_braces(line):
+                if brace[0] == "{":
+                    if self._depth == self._entry_depth:
+                        start, self._first_line = brace.start(), number
+                    self._depth += 1
+                elif brace[0] == "}" and self._depth:
+                    self._depth -= 1
+                    if self._depth == self._entry_depth:
+                        self._parts.append(line[start : brace.end()])
+                        yield from self.close()
+            if self._depth > self._entry_depth:
+                self._parts.append(line[start:])
+                self._length += len(line) - start
+
+    def close(self) -> list[tuple[int, str]]:
+        parts, self._parts, self._length = self._parts, [], 0
+        return [(self._first_line, " ".join(parts))] if parts else []
+
+    def _starts_anew(self, line: str) -> bool:
+        return not self._entry_depth or bool(_is_envelope(line))
+
+
+def depth_of_entries(lines: list[str], columns: Columns) -> int | None:
+    """How many braces stand around each entry of a JSON document, or None if the file is no such document."""
+    opening = "\n".join(lines[:10]) + "\n"
+    with suppress(UnreadableError, AmbiguousError):
+        JsonLines(columns, lines).parse(lines[0])
+        return None  # A request may hold a list of its own, which is no envelope.
+    return 1 if _is_envelope(opening) else 0 if _is_list_or_indented(opening) else None
+
+
 def _values(line: str) -> dict[str, str]:
     try:
         return dict(_flattened(_decode(line)))
@@ -75,7 +147,10 @@ def _decode(line: str) -> dict[str, Any]:
         line = _ESCAPES.sub(
             lambda match: json.dumps(web.unescape(match[1]))[1:-1] if match[1] else match[0], line
         )
-    return msgspec.json.decode(line.rstrip(", "), type=dict)
+    line = line.rstrip(", ")
+    if (inner := line[:-1].rstrip()).endswith(","):  # A format written by hand may end in a comma.
+        line = inner[:-1] + line[-1]
+    return msgspec.json.decode(line, type=dict)
 
 
 def _flattened(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -1,7 +1,7 @@
 """The W3C extended log format, which CloudFront and IIS write.
 
 Such a log is a table whose columns are named in a `#Fields:` line. This module finds that line, and
-`delimited` then reads the rows. What each name means is in `field_names`.
+`delimited` then reads the rows. What each name means is in `vendors`.
 """
 
 from sbs_agent.feeds.formats.delimited import W3C_FIELDS, Delimited, w3c_names

@@ -6,8 +6,10 @@ from sbs_agent.feeds.records import Record
 
 _match_request_line = re.compile(r"([A-Z_-]+) (\S.*?)(?: HTTP/[\d.]+)?").fullmatch
 _ESCAPES = re.compile(r'(?:\\x[0-9a-fA-F]{2})+|\\(["\\])')
+_UNIT = r"(?i)(?:bytes(?:[=: +]|%20|%3D){1,2})?"
 # A Range of one part, a Content-Range, or a first byte alone.
-_match_span = re.compile(r"(?:bytes(?:[= +]|%20))?(\d{1,18})(?:-(\d{0,18})(?:/(\d{1,18}|\*))?)?").fullmatch
+_match_span = re.compile(_UNIT + r"(\d{1,18})(?:-(\d{0,18})(?:/(\d{1,18}|\*))?)?").fullmatch
+_match_suffix = re.compile(_UNIT + r"-(\d{1,18})").fullmatch  # A Range that asks for the last bytes.
 
 
 def asks_for_content(method: str, status: int) -> bool:
@@ -35,6 +37,9 @@ def exchange(
         end = int(match[2]) + 1 if match[2] else size
         if end is not None and end > start:  # Some logs count the headers too.
             sent = end - start if sent is None else min(sent, end - start)
+    elif status == 206 and size is not None and (match := _match_suffix(span)):
+        start = max(int(size) - int(match[1]), 0)
+        sent = size - start if sent is None else min(sent, size - start)
     elif status in (204, 205, 304):
         sent = 0.0
     is_stated = size is not None

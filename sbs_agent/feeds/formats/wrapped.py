@@ -38,6 +38,10 @@ class Wrapped(TextFormat):
         self._unwrap = unwrap
         self._inner = inner
 
+    @property
+    def shows_status(self) -> bool:
+        return self._inner.shows_status
+
     def parse(self, line: str) -> Record | None:
         if (inner := self._unwrap(line)) is None:
             raise UnreadableError(f"not a wrapped {self.name} line")

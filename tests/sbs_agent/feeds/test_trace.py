@@ -36,9 +36,16 @@ def test_a_row_beyond_the_window_is_kept_and_reported(tmp_path):
     assert trace.skipped.describe().startswith("moved 1 request ")
 
 
-def test_a_long_trace_in_reverse_is_refused(tmp_path):
+def test_a_long_trace_that_is_newest_first_is_turned_round_with_its_ties(tmp_path):
+    rows = range(3 * SORT_WINDOW - 1, -1, -1)
+    trace = timed(tmp_path, [row // 7 for row in rows])
+    assert [request.content for request in trace] == list(rows)
+    assert trace.skipped.describe() == ""
+
+
+def test_a_long_trace_in_no_order_is_refused(tmp_path):
     with pytest.raises(InputError, match="not in time order"):
-        list(timed(tmp_path, range(3 * SORT_WINDOW, 0, -1)))
+        list(timed(tmp_path, random.Random(1).sample(range(10**6), 3 * SORT_WINDOW)))
 
 
 def test_a_blank_time_is_that_of_the_row_before(tmp_path):

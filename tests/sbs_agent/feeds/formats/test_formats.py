@@ -108,6 +108,24 @@ SPELLINGS = {
     "user with a space": common_log(user="Jo Doe"),
     "escaped bytes": common_log().replace("é", "\\xC3\\xA9"),
     "escaped bytes in json": json_lines(nginx).replace("é", "\\xC3\\xA9"),
+    "date and time under other names": "Datum,"
+    + table(time=lambda row: f"{date_of(row):%d.%m.%Y,%H:%M:%S}").replace("time", "Uhrzeit"),
+    "time before date": "hms,"
+    + table(time=lambda row: f"{date_of(row):%I:%M:%S %p,%d %b %Y}").replace("time", "date"),
+    "compact date and time": "date," + table(time=lambda row: f"{date_of(row):%Y%m%d,%H%M%S}"),
+    "day number and time": "date," + table(time=lambda row: f"45322,{date_of(row):%H:%M:%S}"),
+    "a duration called time": "date," + table(time=lambda row: f"{date_of(row).isoformat()},0.004"),
+    "total row": table() + "Total,,,48000\n",
+    "quoted total row": table(";", quote='"') + '"";"Grand Total";"";"48 000"\n',
+    "newest first": "time,content,client,size\n" + "".join(table().splitlines(keepends=True)[:0:-1]),
+    "json array": json.dumps([*map(nginx, ROWS)]),
+    "indented json array": json.dumps([*map(nginx, ROWS)], indent=2),
+    "indented json objects": "\n".join(json.dumps(nginx(row), indent=2) for row in ROWS),
+    "json envelope": json.dumps(
+        {"count": 4, "value": [{**nginx(row), "note": '}"{'} for row in ROWS]}, indent=1
+    ),
+    "a list inside each entry": json_lines(lambda row: {"spans": [{"id": 1}], **nginx(row)}),
+    "a comma before the brace": json_lines(nginx).replace("}", ", }"),
     "json numbers": json_lines(Request._asdict),
     "nested json": json_lines(
         lambda row: {
@@ -241,7 +259,7 @@ def test_a_later_date_settles_which_comes_first(trace):
         ("time,content\n1,a\n", {"content": "3"}, "no column '3'"),
         ('{"a":1}\n', {}, "line 1: no key"),
         ('{"a":' * 50_000, {}, "not a JSON object"),
-        ('[{"url":"a"}]', {}, "one object a line"),
+        ("[" + '{"url":"a"},' * 10**5, {}, "one JSON object a line"),
         (common_log(), {"content": "2"}, "no columns to choose"),
         ("time,id\n1,a\nx,b\ny,c\n", {}, "mostly unreadable.*line 3: the time 'x'"),
         ("time,id\n01/02/2024 10:00,a\n", {}, "line 2.*day or the month"),
