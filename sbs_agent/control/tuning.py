@@ -1,7 +1,8 @@
 """Every constant of the controller that was chosen by measurement, with its reason.
 
-Each comment ends with the range over which the constant hardly matters. That means that no score in the part
-`constants` of `python -m benchmarks.scores` falls by more than 0.3 points.
+A constant can be halved or doubled at a cost of under 0.3 points, unless its comment gives a narrower range.
+The part `constants` of `python -m benchmarks.scores` measures that. Those that guard against a failure matter
+only when it happens, and the tests in `test_shocks.py` hold them.
 """
 
 import numpy as np
@@ -35,12 +36,13 @@ LATE = 4.0
 FIRST_SHARE = 0.1
 # Neither the window nor the rest of the disk gets a smaller share, or it could never show its worth again.
 LEAST_SHARE = 0.002
-# The step in log(share) when the window's last byte earns nothing, or twice its rent.
+# The step in log(share) when the window's last byte earns nothing, or twice its rent. Halving it is harmless,
+# and doubling it costs 0.4 points.
 PACE = 0.05
 # The most steps in one tick. A single hit cannot push further, however little was expected.
 MOST_PUSH = 3.0
 # The contents that only just got in were forecast too high, so the last byte under the tables earns this much
-# less than the unit.
+# less than the unit. Doubling it is harmless, and halving it costs 0.4 points.
 SELECTION_BIAS = 0.3
 # Ghosts are kept for this share of the window. Fewer would be noisy, and older ones say less about its end.
 GHOST_REACH = 0.5
@@ -59,10 +61,12 @@ TRUST_AFTER = 50.0
 STAY = 3.0
 CAUTION = 0.4
 # Where misses are kept, a prefetch is credited with only this share of the misses that it seems to save. With
-# full credit, prefetches and a tiny window keep each other going.
+# full credit, prefetches and a tiny window keep each other going. Halving it is harmless, and doubling it
+# costs 0.5 points.
 PREFETCH_CREDIT = 0.2
 # A free prefetch is planned as if it had this price, or noise would cause churn. The same share of the
-# evidence always counts, since the fleet may vouch for less than one of this cell's own requests.
+# evidence always counts, since the fleet may vouch for less than one of this cell's own requests. Halving
+# it costs 0.5 points, and doubling it makes a fill more sparing.
 LEAST_PRICE = 0.25
 # The share of the requested bytes that prefetching may lose before it is limited. Twice this is under 0.1%.
 STAKE = 0.0003

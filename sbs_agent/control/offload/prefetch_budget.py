@@ -12,6 +12,7 @@ import numpy as np
 
 from sbs_agent.arrays import Floats
 from sbs_agent.control import tuning
+from sbs_agent.control.observations import SLACK
 from sbs_agent.control.plan import CellState, Feedback
 
 _Bytes = Annotated[float, msgspec.Meta(ge=-1e100, le=1e100)]  # Checked when saved state is read.
@@ -36,12 +37,14 @@ class PrefetchBudget(msgspec.Struct):
         asked = feedback.heard * cell.size
         if not (total := float(asked.sum())):
             return
-        self.stake = min(self.stake + tuning.STAKE * total, cell.capacity)
+        self.stake = min(self.stake + tuning.STAKE * total / cell.cells_in_range, cell.capacity)
         self.owed = max(self.owed - max(self.balance - self.stake, 0.0), 0.0)
         # Old gains must not hide new losses.
-        self.balance = min(self.balance, self.stake) + float(feedback.began_with @ asked)
+        self.balance = min(self.balance, self.stake) + _served(cell, feedback)
         self.wary |= self.balance < -self.stake
-        self.trial += float(feedback.wished @ asked) - tuning.HURDLE * total
+        self.trial += (
+            float(np.minimum(feedback.wished, 1 / cell.cells_in_range) @ asked) - tuning.HURDLE * total
+        )
         if self.trial > self.owed + tuning.PROOF * total / float(feedback.heard.sum()):
             funded = cell.price * float(feedback.wished @ cell.size)
             self.owed += funded - min(self.balance, 0.0)
@@ -63,3 +66,16 @@ class PrefetchBudget(msgspec.Struct):
         # Older losses are forgotten, so that a recovery shows.
         self.trial = max(self.trial - cost, -tuning.LOSS_MEMORY * cell.price * float(wished @ cell.size))
         feedback.wished[:] = wished
+
+
+def _served(cell: CellState, feedback: Feedback) -> float:
+    """The bytes that this disk is credited with.
+
+    Neighbours that hold the same bytes must share the credit.
+    """
+    held = feedback.began_with
+    credited = np.minimum(held, 1 / cell.cells_in_range) * feedback.heard
+    if feedback.missed is not None:  # Where a part was still missing, every byte held was of use.
+        with_a_miss = np.minimum(feedback.missed / np.maximum(1 - held, SLACK), feedback.heard)
+        credited = np.maximum(credited, held * with_a_miss)
+    return float(credited @ cell.size)

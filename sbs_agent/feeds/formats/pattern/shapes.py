@@ -19,7 +19,7 @@ _SHAPES = {
     "time_iso8601": r"\d{4}-\d\d-\d\dT[\d:.]{8,}(?:Z|[+-]\d\d:?\d\d)",
     "msec": r"\d+(?:\.\d+)?",
     "status": r"\d{3}|-",
-    "request": rf"[A-Z_-]+ \S+ HTTP/[\d.]+|{_ANY}",
+    "request": r"[A-Z_-]+ \S+ HTTP/[\d.]+|-?",
     "request_method": r"[A-Za-z_-]*",
     "request_time": r"[\d.]+|-",
     "server_protocol": r"HTTP/[\d.]+|-?",
@@ -65,6 +65,8 @@ def shape_of(variable: Variable, text_after: str, following: Variable | None) ->
             )
     if name.startswith(TIME_PART):
         return _TIME_PARTS.get(name.removeprefix(TIME_PART), r"\w+")
+    if name == "request" and text_after.startswith('"'):
+        return _ANY  # Quotes make it safe to take the garbage that scanners send.
     if name in _SHAPES:
         return _SHAPES[name]
     if text_after.startswith(" ") and _is_list(name):

@@ -87,6 +87,14 @@ def test_bursts_that_just_break_even_cost_little_more(seed):
     assert prefetching_alone(contents, 300).net_offload >= -0.002
 
 
+def test_cells_that_overlap_do_not_each_claim_the_same_hit():
+    contents = stream(("bursts", 20, 40), 6000, np.random.default_rng(0))
+    requests = [Request(float(time), int(content), None, None) for time, content in enumerate(contents)]
+    layout = Layout(4, ((0,), (1,), (0, 1, 2, 3), (0, 1, 2, 3), (2, 3)))
+    scenario = Scenario(requests, layout, keeps_misses=False, intervals=120, capacity=30)
+    assert replay(scenario, MeanField.in_process(scenario)).net_offload >= -0.001
+
+
 def test_prefetching_resumes_when_it_would_pay_again():
     rng = np.random.default_rng(0)
     score = prefetching_alone([*stream(("bursts", 10, 3), 5000, rng), *rng.integers(-10, 0, size=5000)], 300)
