@@ -1,1 +1,1 @@
-"""Measurements of the product. docs/benchmarks.md gives their methods and figures."""
+"""Measurements of the product. docs/explanation/benchmarks.md gives their methods and figures."""

@@ -1,4 +1,4 @@
-"""The solver's settings, and reading them from TOML. docs/config.md explains each key."""
+"""The solver's settings, and reading them from TOML. docs/reference/config.md explains each key."""
 
 import difflib
 import re
@@ -207,7 +207,10 @@ _OBJECTIVES: dict[str, type[Config]] = {"paper": PaperConfig, "offload": Offload
 
 
 def parse_config(keys: Mapping[str, Any]) -> Config:
-    """Check a mapping with the keys in docs/config.md. Raises `InputError`, naming the key at fault."""
+    """Check a mapping with the keys in docs/reference/config.md.
+
+    Raises `InputError`, naming the key at fault.
+    """
     objective = str(keys.get("objective", "offload" if "coverage" in keys else "paper")).strip().lower()
     if objective not in _OBJECTIVES:
         raise InputError(f'`objective` must be "paper" or "offload", not {objective[:40]!r}')

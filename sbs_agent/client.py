@@ -106,7 +106,7 @@ class Client:
         self._ask(announcement)
 
     def status(self) -> dict[str, Any]:
-        """The agent's tables, saving, counters and limits, under the keys in docs/protocol.md."""
+        """The agent's tables, saving, counters and limits, under the keys in docs/reference/protocol.md."""
         return self._ask(Status())
 
     def swap(self, tables: Tables | PathLike) -> str:

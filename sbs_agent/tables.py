@@ -1,4 +1,4 @@
-"""The table file: write, verify, look up. docs/tables.md describes the format."""
+"""The table file: write, verify, look up. docs/reference/tables.md describes the format."""
 
 import hashlib
 import itertools

@@ -42,7 +42,7 @@ def with_free_ports(script):
         ("README.md", "## Judge it on a log", "sbs-cell would save"),
         ("README.md", "## Deploy it as an HTTP cache", "; hit"),
         ("README.md", "## Embed the controller", "'news'"),
-        ("docs/operating.md", "# Operating an agent", "ids=['/video/"),
+        ("docs/guides/agent.md", "# Operating an agent", "ids=['/video/"),
     ],
 )
 def test_the_recipe_works(page, heading, output, tmp_path):

@@ -1,5 +1,5 @@
 // A client of sbs-agent for any C++17 program. It needs libzmq and msgpack-cxx, and nothing from ns-3.
-// The fields are those of docs/protocol.md. Calls block, and a Client belongs to one thread.
+// The fields are those of docs/reference/protocol.md. Calls block, and a Client belongs to one thread.
 #pragma once
 
 #include <chrono>

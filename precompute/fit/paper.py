@@ -1,4 +1,4 @@
-"""Fits a `paper` config to a real catalogue. docs/config.md gives the reason for each rule."""
+"""Fits a `paper` config to a real catalogue. docs/reference/config.md gives the reason for each rule."""
 
 import math
 from collections import defaultdict

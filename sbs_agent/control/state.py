@@ -1,6 +1,6 @@
 """Holds all that a controller has learned, and saves and restores it across a restart.
 
-docs/controller.md lists the members of the saved file.
+docs/explanation/controller.md lists the members of the saved file.
 """
 
 from copy import copy

@@ -1,4 +1,4 @@
-"""The fleet file, and the tokens that lie beside it. docs/cell.md describes both."""
+"""The fleet file, and the tokens that lie beside it. docs/guides/cell.md describes both."""
 
 import json
 import re

@@ -117,7 +117,7 @@ class Agent:
         self._host_metrics = metrics
 
     def status(self) -> dict[str, Any]:
-        """The agent's tables, saving, counters and limits, under the keys in docs/protocol.md."""
+        """The agent's tables, saving, counters and limits, under the keys in docs/reference/protocol.md."""
         return self._dispatcher.status()
 
     async def swap(self, tables: Tables) -> str:

@@ -11,7 +11,7 @@ from sbs_agent.wire.messages import DEFAULT_ENDPOINT
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Each field is the `sbs-agent run` flag of the same name; docs/operating.md explains them."""
+    """Each field is the `sbs-agent run` flag of the same name; docs/guides/agent.md explains them."""
 
     bind: str = DEFAULT_ENDPOINT
     subscribe: Sequence[str] = ()

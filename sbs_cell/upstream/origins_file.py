@@ -1,4 +1,4 @@
-"""Reads the operator's origins and path rules, from flags and from a file (see docs/origins.md)."""
+"""Reads the operator's origins and path rules, from flags and from a file (see docs/guides/origins.md)."""
 
 import re
 import tomllib

@@ -72,7 +72,7 @@ def test_a_table_file_holds_the_config_that_makes_it_again(keys):
 
 
 def test_the_manual_names_every_key():
-    manual = Path(__file__).parents[2].joinpath("docs", "config.md").read_text()
+    manual = Path(__file__).parents[2].joinpath("docs/reference/config.md").read_text()
     sections = (
         config.PaperConfig,
         config.OffloadConfig,

@@ -33,7 +33,7 @@ def members_of(data):
 
 
 def sealed(members):
-    """A zip file with the checksum that docs/tables.md describes."""
+    """A zip file with the checksum that docs/reference/tables.md describes."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as target:
         target.comment = bytes(64)

@@ -46,5 +46,5 @@ def test_every_refusal_is_counted_but_few_are_logged():
 
 
 def test_the_reference_lists_every_counter():
-    page = (ROOT / "docs" / "protocol.md").read_text()
+    page = (ROOT / "docs/reference/protocol.md").read_text()
     assert [name for name in COUNTERS if f"`{name}`" not in page] == []

@@ -132,7 +132,9 @@ def test_start_runs_cells_too_and_stops_them_all(tmp_path):
 
 def test_the_walkthrough_runs_as_it_is_written(tmp_path):
     steps = re.findall(
-        r"```sh\n(.*?)```", (ROOT / "docs/fleet.md").read_text().partition("\n## Reference")[0], re.DOTALL
+        r"```sh\n(.*?)```",
+        (ROOT / "docs/guides/fleet.md").read_text().partition("\n## Reference")[0],
+        re.DOTALL,
     )
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
