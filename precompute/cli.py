@@ -13,6 +13,7 @@ from precompute.config import load_config, why_objective
 from precompute.fit.offload import OffloadDraft
 from precompute.fit.paper import CONTENTS, MOST_LISTED, PaperDraft
 from precompute.flags import (
+    LAYOUT_HELP,
     CapacityFlag,
     JobsFlag,
     LayoutFlag,
@@ -57,7 +58,12 @@ class Objective(StrEnum):
     PAPER = "paper"
 
 
-@app.command("fit")
+@app.command(
+    "fit",
+    epilog=console.example(
+        "sbs-precompute fit access.log --layout sites.csv --radius 150 --output cell.toml"
+    ),
+)
 def fit_command(
     trace: Annotated[Path | None, typer.Argument(help="A trace or access log.")] = None,
     layout: LayoutFlag = None,
@@ -74,7 +80,10 @@ def fit_command(
     output: Annotated[Path | None, typer.Option(help="The config to write.  [default: print it]")] = None,
     as_json: console.JsonFlag = False,
     objective: Annotated[
-        Objective, typer.Option(case_sensitive=False, help="The game to write a config for.")
+        Objective,
+        typer.Option(
+            case_sensitive=False, help="`offload` saves the most backhaul. `paper` is the game as published."
+        ),
     ] = Objective.OFFLOAD,
     contents: Annotated[
         int | None,
@@ -85,7 +94,7 @@ def fit_command(
         ),
     ] = None,
 ) -> None:
-    """Make a config from a log, a layout or both."""
+    """Write a config for `solve`, from a log, a site list or both."""
     if objective is Objective.PAPER and not trace:
         raise InputError("--objective paper needs a log, from which it takes the contents and the period")
     if contents is not None and objective is not Objective.PAPER:
@@ -130,9 +139,9 @@ def fit_command(
         print(f"Wrote {console.printable(str(output))}" if output else draft.toml().rstrip())
 
 
-@app.command("solve")
+@app.command("solve", epilog=console.example("sbs-precompute solve cell.toml --output tables.npz"))
 def solve_command(
-    config: Annotated[Path, typer.Argument(help="A TOML file of settings.")],
+    config: Annotated[Path, typer.Argument(help="A TOML file of settings, such as `fit` writes.")],
     output: Annotated[Path, typer.Option(help="The table file to write (.npz).")],
     as_json: console.JsonFlag = False,
     jobs: JobsFlag = 1,
@@ -159,14 +168,19 @@ def solve_command(
         print(f"Solved in {seconds:.2f} s and wrote {console.printable(str(output))}")
 
 
-@app.command("plan")
+@app.command(
+    "plan", epilog=console.example("sbs-precompute plan --layout sites.csv --radius 150 --output plan")
+)
 def plan_command(
-    layout: Annotated[Path, typer.Option(help="JSON, or a CSV of sites.")],
+    layout: Annotated[Path, typer.Option(help=LAYOUT_HELP)],
     output: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")],
     radius: RadiusFlag = None,
     as_json: console.JsonFlag = False,
 ) -> None:
-    """Make the tables, the fleet file and the tokens with which `sbs-cell` runs these sites."""
+    """Turn a site list into the files that a fleet needs.
+
+    They are the fleet file, which lists the cells, the tables, and two secret tokens.
+    """
     cells = chosen_layout(layout, radius)
     with console.progress_bar("Planning", pulsing=True):
         fleet, tables = write_plan(cells, output)
@@ -179,7 +193,7 @@ def plan_command(
     print("Its addresses are free ports on loopback: edit them to match your hosts.")
 
 
-@app.command("inspect")
+@app.command("inspect", epilog=console.example("sbs-precompute inspect tables.npz --plot policy.png"))
 def inspect_command(
     file: Annotated[Path, typer.Argument(help="A table file.")],
     as_json: console.JsonFlag = False,

@@ -11,9 +11,10 @@ from precompute.topology.layout_files import load_layout
 from sbs_agent.errors import InputError
 from sbs_agent.units import parse_size
 
-LayoutFlag = Annotated[Path | None, Option(help="JSON, or a CSV of sites.  [default: one cell]")]
-RadiusFlag = Annotated[float | None, Option(help="The metres that each site of a CSV layout reaches.")]
-JobsFlag = Annotated[int, Option(min=1, max=1024, help="Local worker processes.")]
+LAYOUT_HELP = "Where the cells are: a CSV of sites with latitude and longitude, or a JSON layout."
+LayoutFlag = Annotated[Path | None, Option(help=f"{LAYOUT_HELP}  [default: one cell]")]
+RadiusFlag = Annotated[float | None, Option(help="How far each site of a CSV layout reaches, in metres.")]
+JobsFlag = Annotated[int, Option(min=1, max=1024, help="How many processes to work in.")]
 SchedulerFlag = Annotated[str | None, Option(help="Run on the Dask scheduler at this address.")]
 CapacityFlag = Annotated[
     str | None,
@@ -23,7 +24,8 @@ UnitSizesFlag = Annotated[
     bool | None,
     Option(
         "--unit-sizes/--real-sizes",
-        help="Count in contents, or in bytes.  [default: bytes if --capacity is a size]",
+        help="Treat all contents as equally large, or count their bytes.  "
+        "[default: bytes if --capacity is a size]",
     ),
 ]
 

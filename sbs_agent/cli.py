@@ -39,49 +39,75 @@ Connect = Annotated[
 ]
 
 
-@app.command()
+@app.command(epilog=console.example("sbs-agent run --tables tables.npz --keeps-misses --state state"))
 def run(
-    tables: Annotated[Path, Option(help="The table file. Replacing it swaps the tables.")],
-    bind: Annotated[str, Option(metavar="ENDPOINT", help="Where to answer messages.")] = DEFAULT_ENDPOINT,
+    tables: Annotated[
+        Path, Option(help="The table file, from `sbs-precompute solve`. Replacing it swaps the tables.")
+    ],
+    bind: Annotated[
+        str, Option(metavar="ENDPOINT", help="The ZeroMQ address at which to answer messages.")
+    ] = DEFAULT_ENDPOINT,
     keeps_misses: Annotated[
-        bool, Option("--keeps-misses", help="The cell stores what misses bring.")
+        bool, Option("--keeps-misses", help="The cell stores what it fetches for a miss, as most caches do.")
     ] = False,
     overwrites: Annotated[
-        bool, Option("--overwrites", help="It also keeps discards until it needs their space.")
+        bool,
+        Option(
+            "--overwrites", help="The cell keeps its misses, and deletes nothing until it needs the space."
+        ),
     ] = False,
     prefetch_price: console.PriceFlag = "1",
     period: Annotated[
         float | None,
         console.seconds_option("How long the horizon of `paper` tables lasts.  [default: their own, or 1s]"),
     ] = None,
-    no_forgetting: Annotated[bool, Option("--no-forgetting", help="Never fade the CRP's counts.")] = False,
-    max_tracked: Annotated[int, Option(help="The most contents to track.")] = _SETTINGS.max_tracked,
-    state: Annotated[Path | None, Option(metavar="DIR", help="Save state here, and resume from it.")] = None,
+    no_forgetting: Annotated[
+        bool, Option("--no-forgetting", help="Never let old requests fade from the counts, as in the paper.")
+    ] = False,
+    max_tracked: Annotated[
+        int, Option(help="The most contents whose popularity is tracked.")
+    ] = _SETTINGS.max_tracked,
+    state: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Save what is learned here, and resume from it.  [default: save nothing]"),
+    ] = None,
     save_every: Annotated[
-        float, console.seconds_option("Between saves of the tracker.")
+        float, console.seconds_option("The time between saves to --state.")
     ] = Options.save_every,
-    subscribe: Annotated[list[str] | None, Option(metavar="ENDPOINT", help="A publisher to hear.")] = None,
-    publish: Annotated[str | None, Option(metavar="ENDPOINT", help="Where to publish decisions.")] = None,
+    subscribe: Annotated[
+        list[str] | None, Option(metavar="ENDPOINT", help="Also take messages from this ZeroMQ publisher.")
+    ] = None,
+    publish: Annotated[
+        str | None, Option(metavar="ENDPOINT", help="Publish decisions at this ZeroMQ address.")
+    ] = None,
     interval: Annotated[
-        float | None, console.seconds_option("Decide on the agent's own clock, so often.")
+        float | None,
+        console.seconds_option("Decide so often, by the agent's own clock.  [default: when the cell asks]"),
     ] = None,
     stale_after: Annotated[
         float | None,
         console.seconds_option(
-            "Count as stale after so long with no tick or report.  [default: 3 intervals]"
+            "Stop deciding once the cell has been silent for so long.  [default: 3 intervals]"
         ),
     ] = None,
     key: Key = None,
     client_keys: Annotated[
-        list[Path] | None, Option(help="A client's .key file, or a folder of them.")
+        list[Path] | None, Option(help="The .key file of a client that may connect, or a folder of them.")
     ] = None,
-    admin_keys: Annotated[list[Path] | None, Option(help="The same, for clients that may swap.")] = None,
+    admin_keys: Annotated[
+        list[Path] | None, Option(help="The .key file of a client that may also swap, or a folder of them.")
+    ] = None,
     insecure: Annotated[bool, Option("--insecure", help="Allow other hosts in without keys.")] = False,
-    metrics: Annotated[str | None, Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics.")] = None,
-    log_format: Annotated[LogFormat, Option(help="How to write logs.")] = LogFormat.console,
+    metrics: Annotated[
+        str | None, Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics at this address.")
+    ] = None,
+    log_format: Annotated[LogFormat, Option(help="Write logs for people, or as JSON.")] = LogFormat.console,
     backhaul: console.BackhaulFlag = None,
 ) -> None:
-    """Serve one cell until SIGTERM. SIGHUP reloads the tables."""
+    """Tell one cell what to prefetch and discard.
+
+    The cell reports over ZeroMQ. SIGHUP reloads the tables, and SIGTERM stops the agent.
+    """
     settings = Settings(
         keeps_misses=keeps_misses,
         overwrites=overwrites,
@@ -109,14 +135,19 @@ def run(
     asyncio.run(process.serve(Agent(tables, settings, options)))
 
 
-for command in (commands.status, commands.swap, commands.rollback):
-    app.command()(command)
+app.command(epilog=console.example("sbs-agent status --fleet plan/fleet.toml"))(commands.status)
+app.command(epilog=console.example("sbs-agent swap new.npz --fleet plan/fleet.toml --canary 2"))(
+    commands.swap
+)
+app.command(epilog=console.example("sbs-agent rollback --fleet plan/fleet.toml"))(commands.rollback)
 
 
-@app.command()
+@app.command(epilog=console.example("sbs-agent feed /var/log/nginx/access.log --follow --from-end"))
 def feed(
     log: Annotated[str, Argument(help="An access log or trace, or - for standard input.")] = "-",
-    follow: Annotated[bool, Option("--follow", help="Keep reading, and outwait a silent agent.")] = False,
+    follow: Annotated[
+        bool, Option("--follow", help="Keep reading as the log grows, and keep trying if the agent is away.")
+    ] = False,
     from_end: Annotated[
         bool, Option("--from-end", help="With --follow, skip what is there already.")
     ] = False,
@@ -189,17 +220,17 @@ def feed(
     console.print_result({"requests": sent, "skipped": skipped.count}, as_json)
 
 
-@app.command()
+@app.command(epilog=console.example("sbs-agent keygen admin"))
 def keygen(
     name: Annotated[Path, Argument(help="Writes NAME.key and NAME.key_secret.")] = Path("sbs"),
     as_json: JsonFlag = False,
 ) -> None:
-    """Make a CURVE key pair."""
+    """Make a key pair, with which agents and clients encrypt their messages."""
     public, secret = keys.generate(name)
     console.print_result({"public": str(public), "secret": str(secret)}, as_json)
 
 
-app.command()(commands.hub)
+app.command(epilog=console.example("sbs-agent hub --fleet plan/fleet.toml"))(commands.hub)
 
 
 def main() -> None:

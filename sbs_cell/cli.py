@@ -51,7 +51,9 @@ app = console.command_group("Cache an origin's content in cells, and gather it f
 
 FleetFile = Annotated[Path, Option("--fleet", help="The fleet file, from `sbs-precompute plan`.")]
 CertificateFile = Annotated[Path | None, Option(help="Serve TLS with this PEM certificate chain.")]
-CertificateKey = Annotated[Path | None, Option(help="Its private key, if that is in another file.")]
+CertificateKey = Annotated[
+    Path | None, Option(help="The certificate's private key, if that is in another file.")
+]
 Trusted = Annotated[
     Path | None,
     Option("--ca-file", help="Verify the origin and cells by these certificates, not the system's."),
@@ -59,41 +61,62 @@ Trusted = Annotated[
 AccessLogFile = Annotated[Path | None, Option(help="Append a line for each request, in Combined Log Format.")]
 MemoryBudget = Annotated[
     str,
-    Option(metavar="SIZE", help="The memory for content: responses in progress and, in a cell, its caches."),
+    Option(metavar="SIZE", help="The most memory for content, in bytes or as in 500MB."),
 ]
-Metrics = Annotated[str | None, Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics.")]
-Logs = Annotated[LogFormat, Option(help="How to write logs.")]
+Metrics = Annotated[
+    str | None, Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics at this address.")
+]
+Logs = Annotated[LogFormat, Option(help="Write logs for people, or as JSON.")]
 
 T = TypeVar("T")
 
 
-@app.command()
+@app.command(
+    epilog=console.example("sbs-cell serve --origin https://media.example.org --store store --capacity 20GB")
+)
 def serve(
     *,
-    origin: Annotated[str | None, Option(metavar="URL", help="The one origin, http or https.")] = None,
+    origin: Annotated[
+        str | None,
+        Option(metavar="URL", help="The server whose content is cached. For several, use --origins."),
+    ] = None,
     store: Annotated[Path, Option(metavar="DIR", help="Where content and the agent's state are kept.")],
     capacity: Annotated[str, Option(metavar="SIZE", help="The most bytes of content, as in 20GB.")],
     listen: Annotated[
-        str | None, Option(metavar="HOST:PORT", help=f"[default: the cell's `url`, or {DEFAULT_LISTEN}]")
+        str | None,
+        Option(
+            metavar="HOST:PORT",
+            help=f"Where to serve players.  [default: the cell's `url`, or {DEFAULT_LISTEN}]",
+        ),
     ] = None,
     fleet: Annotated[Path | None, Option(help="The fleet file, from `sbs-precompute plan`.")] = None,
     name: Annotated[str | None, Option(help="Which of the fleet's cells this is.")] = None,
     tables: Annotated[
         Path | None, Option(help="The table file.  [default: tables.npz beside --fleet, or built in]")
     ] = None,
-    interval: Annotated[float, console.seconds_option("Between decisions.")] = DEFAULT_INTERVAL,
+    interval: Annotated[
+        float, console.seconds_option("The time between decisions on what to keep and prefetch.")
+    ] = DEFAULT_INTERVAL,
     backhaul: console.BackhaulFlag = None,
     agent: Annotated[
         str | None,
         Option(
-            metavar="ENDPOINT", help=f"[default: the cell's `agent`, or {DEFAULT_ENDPOINT} if that is free]"
+            metavar="ENDPOINT",
+            help=f"Where the built-in agent answers `sbs-agent`.  "
+            f"[default: the cell's `agent`, or {DEFAULT_ENDPOINT} if that is free]",
         ),
     ] = None,
-    key: Annotated[Path | None, Option(help="The agent's .key_secret file, for CURVE.")] = None,
-    client_keys: Annotated[
-        list[Path] | None, Option(help="A client's .key file, or a folder of them.")
+    key: Annotated[
+        Path | None,
+        Option(help="The agent's .key_secret file from `sbs-agent keygen`, to encrypt its messages."),
     ] = None,
-    admin_keys: Annotated[list[Path] | None, Option(help="The same, for clients that may swap.")] = None,
+    client_keys: Annotated[
+        list[Path] | None,
+        Option(help="The .key file of a client that may reach the agent, or a folder of them."),
+    ] = None,
+    admin_keys: Annotated[
+        list[Path] | None, Option(help="The .key file of a client that may also swap, or a folder of them.")
+    ] = None,
     insecure: Annotated[
         bool, Option("--insecure", help="Let other hosts reach the agent without keys.")
     ] = False,
@@ -113,18 +136,26 @@ def serve(
     ignore_parameter: Annotated[
         list[str] | None,
         Option(
-            metavar="A,B", help="Keep one copy for all values of these tokens, which the origin still checks."
+            metavar="A,B",
+            help="Keep one copy for all values of these query parameters. "
+            "The origin still checks each value.",
         ),
     ] = None,
     unchecked_parameter: Annotated[
         list[str] | None,
         Option(
-            metavar="A,B", help="The same, without asking the origin. Only for parameters that just track."
+            metavar="A,B",
+            help="Keep one copy for all values of these parameters, and do not ask the origin. "
+            "Never use it for tokens.",
         ),
     ] = None,
     memory: MemoryBudget = DEFAULT_MEMORY,
 ) -> None:
-    """Run one cell until SIGTERM: alone, or with --fleet and --name as one of a fleet."""
+    """Run one HTTP cache, with the controller built in.
+
+    It runs alone, or with --fleet and --name as one of a fleet. SIGHUP reloads its files, and SIGTERM stops
+    it.
+    """
     if (fleet is None) != (name is None):
         raise InputError("give both --fleet and --name, or neither for a lone cell")
     cells = Fleet.load(fleet) if fleet else None
@@ -160,12 +191,12 @@ def serve(
     _serve(running_cell(config), log_format)
 
 
-@app.command()
+@app.command(epilog=console.example("sbs-cell gateway --fleet plan/fleet.toml --cells north,east"))
 def gateway(
     fleet: FleetFile,
-    listen: Annotated[str, Option(metavar="HOST:PORT")] = DEFAULT_LISTEN,
+    listen: Annotated[str, Option(metavar="HOST:PORT", help="Where to serve players.")] = DEFAULT_LISTEN,
     cells: Annotated[
-        str | None, Option(help="The cells to use, with commas between.  [default: all]")
+        str | None, Option(help="The names of the cells in range, with commas between.  [default: all]")
     ] = None,
     trust_header: Annotated[
         bool, Option("--trust-header", help="Let a request's SBS-Cells field name those in range.")
@@ -187,7 +218,7 @@ def gateway(
     _serve(running_gateway(known, names, trust_header, listener, address), log_format)
 
 
-@app.command()
+@app.command(epilog=console.example("sbs-cell purge /news/today.mp4 --fleet plan/fleet.toml"))
 def purge(
     url: Annotated[str, Argument(help="A URL as players ask for it, or its path and query.")],
     fleet: FleetFile,
@@ -224,7 +255,7 @@ def purge(
         raise Exit(1)
 
 
-@app.command()
+@app.command(epilog=console.example("sbs-cell prefetch /film/master.m3u8 --fleet plan/fleet.toml --wait"))
 def prefetch(
     fleet: FleetFile,
     urls: Annotated[

@@ -11,8 +11,16 @@ from sbs_emulator.experiments.command import paper
 
 app = console.command_group("Run the caching controller on emulated cells.")
 
-for command in (demo, replay, paper, live, start, estimate, examples):
-    app.command()(command)
+for command, arguments in (
+    (demo, "--output out/demo"),
+    (replay, "access.log --layout sites.csv --radius 150 --capacity 2GB --policy mfg,lru"),
+    (paper, "--jobs 2"),
+    (live, "access.log --capacity 100MB --speed 60"),
+    (start, "--fleet plan/fleet.toml"),
+    (estimate, "access.log --layout sites.csv --radius 150 --capacity 2GB"),
+    (examples, ""),
+):
+    app.command(epilog=console.example(f"sbs-emulate {command.__name__} {arguments}".strip()))(command)
 
 
 def main() -> None:

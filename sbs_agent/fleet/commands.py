@@ -31,10 +31,14 @@ Connect = Annotated[
     list[str] | None,
     Option(metavar="ENDPOINT", help=f"An agent's address; may be repeated.  [default: {DEFAULT_ENDPOINT}]"),
 ]
-FleetFile = Annotated[Path | None, Option("--fleet", help="Every agent in this fleet file.")]
-Key = Annotated[Path | None, Option(help="This side's .key_secret file, for CURVE.")]
+FleetFile = Annotated[
+    Path | None, Option("--fleet", help="Ask every agent in this fleet file, from `sbs-precompute plan`.")
+]
+Key = Annotated[
+    Path | None, Option(help="This program's .key_secret file from `sbs-agent keygen`, to encrypt messages.")
+]
 ServerKey = Annotated[Path | None, Option(help="The agents' .key file, or a folder with NAME.key for each.")]
-Timeout = Annotated[float, seconds_option("To wait for each of three tries.")]
+Timeout = Annotated[float, seconds_option("How long to wait for an agent, on each of three tries.")]
 
 
 def status(
@@ -58,7 +62,7 @@ def status(
 
 
 def swap(
-    file: Annotated[Path, Argument(help="The table file.")],
+    file: Annotated[Path, Argument(help="The table file, from `sbs-precompute solve`.")],
     connect: Connect = None,
     key: Key = None,
     server_key: ServerKey = None,
@@ -66,8 +70,16 @@ def swap(
     as_json: JsonFlag = False,
     fleet: FleetFile = None,
     force: Annotated[bool, Option("--force", help="Swap a fleet although agents warn against it.")] = False,
-    canary: Annotated[int, Option(min=0, metavar="N", help="Try the tables on so many cells first.")] = 0,
-    canary_ticks: Annotated[int, Option(min=10, help="The least decisions to watch, before and after.")] = 30,
+    canary: Annotated[
+        int,
+        Option(
+            min=0, metavar="N", help="Try the tables on so many cells first, and roll back if they save less."
+        ),
+    ] = 0,
+    canary_ticks: Annotated[
+        int,
+        Option(min=10, help="With --canary, the fewest decisions to watch before the swap, and after it."),
+    ] = 30,
 ) -> None:
     """Send agents new tables. In a fleet, all check the file before any takes it."""
     with _agents(connect, fleet, timeout, key, server_key) as agents:
@@ -114,15 +126,20 @@ def rollback(
 
 
 def hub(
-    fleet: Annotated[Path, Option(help="The fleet file.")],
+    fleet: Annotated[Path, Option(help="The fleet file, from `sbs-precompute plan`.")],
     listen: Annotated[str, Option(metavar="HOST:PORT", help="Where to show the page.")] = "127.0.0.1:8070",
-    interval: Annotated[float, seconds_option("Between two rounds.")] = 2.0,
+    interval: Annotated[float, seconds_option("The time between two exchanges with the agents.")] = 2.0,
     key: Key = None,
     server_key: ServerKey = None,
-    timeout: Annotated[float, seconds_option("After which an agent counts as dead.")] = 2.0,
-    log_format: Annotated[LogFormat, Option(help="How to write logs.")] = LogFormat.console,
+    timeout: Annotated[
+        float, seconds_option("How long an agent may be silent before it counts as dead.")
+    ] = 2.0,
+    log_format: Annotated[LogFormat, Option(help="Write logs for people, or as JSON.")] = LogFormat.console,
 ) -> None:
-    """Share popularity among a fleet's agents, and show them on a live page, until SIGTERM."""
+    """Share popularity among a fleet's agents, and show their state.
+
+    The state is on a web page at --listen. The hub runs until SIGTERM or Ctrl-C.
+    """
     from sbs_agent.fleet import page  # An agent loads no HTTP server.
     from sbs_agent.fleet.hub import Hub
 

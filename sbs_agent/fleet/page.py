@@ -70,7 +70,7 @@ def render(hub: Hub, fleet: Fleet, interval: float, nonce: str) -> str:
             (
                 site.name,
                 *point,
-                hub.records[site.name].history[-1][0],
+                _last_known(hub.records[site.name].history),
                 not isinstance(hub.records[site.name].status, dict),
             )
             for site, point in _placed(fleet.sites)
@@ -81,6 +81,11 @@ def render(hub: Hub, fleet: Fleet, interval: float, nonce: str) -> str:
         nonce=nonce,
         refresh_ms=round(1000 * max(interval, LEAST_REFRESH_SECONDS)),
     )
+
+
+def _last_known(history: Sequence[tuple[float | None, bool]]) -> float | None:
+    """A round with no requests has no saving, and must not turn a cell grey on the map."""
+    return next((saving for saving, _ in reversed(history) if saving is not None), None)
 
 
 async def serve(hub: Hub, fleet: Fleet, host: str, port: int, interval: float) -> None:

@@ -22,20 +22,23 @@ from sbs_agent.errors import InputError, NoAnswerError
 from sbs_agent.ui.log_flags import respelt
 
 Progress = Callable[[int, int], None]
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-BY_HOUR = "One value, or one for each time of day in UTC, as in 01:00=0,06:30=1."
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+BY_HOUR = "Give one value, or one from each time of day (UTC), as in 01:00={},06:30={}."
 PriceFlag = Annotated[
     str,
     typer.Option(
         metavar="PRICE",
-        help=f"What a prefetched byte costs, in missed bytes. At 0 the disk is filled. {BY_HOUR}",
+        help="What a prefetched byte costs, where a missed byte costs 1. At 0 the disk is filled. "
+        + BY_HOUR.format(0, 1),
     ),
 ]
 BackhaulFlag = Annotated[
     str | None,
     typer.Option(
         metavar="RATE",
-        help=f"The most that prefetching may take, such as 10Mbit. {BY_HOUR}  [default: no limit]",
+        help="The most that each cell may prefetch in a second, such as 10Mbit. "
+        + BY_HOUR.format("15Mbit", "1Mbit")
+        + "  [default: no limit]",
     ),
 ]
 
@@ -60,7 +63,14 @@ def seconds_option(purpose: str) -> Any:
         except InputError as error:
             raise typer.BadParameter(str(error)) from None
 
-    return typer.Option(parser=parse, metavar="TIME", help=purpose)
+    words, bracket, default = purpose.partition("  [")
+    unit = " In seconds, or with a unit as in 500ms or 5m."
+    return typer.Option(parser=parse, metavar="TIME", help=words + unit + bracket + default)
+
+
+def example(line: str) -> str:
+    """The end of a command's help. The backspace keeps the line from being wrapped."""
+    return f"\b\nExample:\n  {line}"
 
 
 def parse_price(text: str) -> ByHour:

@@ -22,7 +22,10 @@ harbour,51.4988,-0.1205
 
 
 def examples() -> None:
-    """Write a made-up log and site list into examples/, unless they are there."""
+    """Write a made-up log and site list into examples/.
+
+    Files that are already there are left alone.
+    """
     make_folder(folder := Path("examples"))
     for path, data in ((folder / "access.log.gz", _log()), (folder / "sites.csv", SITES)):
         if path.exists():

@@ -45,8 +45,8 @@ from sbs_agent.ui.log_flags import (
 )
 from sbs_agent.wire.connection import Reply
 from sbs_agent.wire.messages import DEFAULT_ENDPOINT, Status
-from sbs_emulator.commands.reading import say_what_was_read
-from sbs_emulator.commands.replay import ProbeFlag
+from sbs_emulator.commands.reading import assumed, say_what_was_read
+from sbs_emulator.commands.replay import DELIVERY_HELP, ProbeFlag
 from sbs_emulator.policies.controller.mfg import MeanField, StripedMeanField
 from sbs_emulator.policies.controller.remote import RemoteDeciders
 from sbs_emulator.reports.results import Results
@@ -72,19 +72,25 @@ def live(
     speed: Annotated[
         float | None,
         Option(
-            min=0, help=f"Times real time; 0 does not wait.  [default: 1, or {DEMAND_SPEED:g} with no trace]"
+            min=0,
+            help="How many times faster than real time to play. 0 does not wait.  "
+            f"[default: 1, or {DEMAND_SPEED:g} with no trace]",
         ),
     ] = None,
     follow: Annotated[bool, Option("--follow", help="Play what is added to the log, until Ctrl-C.")] = False,
-    interval: Annotated[float, seconds_option("With --follow, between decisions.")] = 1.0,
-    intervals: Annotated[int, Option(min=1, max=10**6, help="Otherwise, decisions over the trace.")] = 1000,
+    interval: Annotated[float, seconds_option("With --follow, the time between decisions.")] = 1.0,
+    intervals: Annotated[
+        int, Option(min=1, max=10**6, help="Without --follow, how many decisions are made over the trace.")
+    ] = 1000,
     capacity: CapacityFlag = None,
     unit_sizes: UnitSizesFlag = None,
-    delivery: Annotated[Delivery, Option(help="How the parts in range add up.")] = Delivery.CODED,
-    demand: Annotated[str | None, Option(help="Settings of the demand model: sharing=0.5,seed=1.")] = None,
+    delivery: Annotated[Delivery, Option(help=DELIVERY_HELP)] = Delivery.CODED,
+    demand: Annotated[
+        str | None, Option(help="Settings of the made-up demand, as in kind=news,seed=1.")
+    ] = None,
     key: Key = None,
     server_key: ServerKey = None,
-    timeout: Annotated[float, seconds_option("To wait for each of two tries.")] = 2.5,
+    timeout: Annotated[float, seconds_option("How long to wait for an agent, on each of two tries.")] = 2.5,
     pattern: PatternFlag = None,
     time_column: TimeColumn = None,
     content_column: ContentColumn = None,
@@ -158,7 +164,7 @@ def live(
     for warning in warnings:
         console.warn(warning)
     name = console.printable(trace.name) if trace else "the demand model"
-    results = Results(name, scenario, {"mfg": score}, warnings=warnings)
+    results = Results(name, scenario, {"mfg": score}, warnings=warnings, assumed=assumed(source, scenario))
     if as_json:
         return console.print_json({**results.summary(), "lost_ticks": deciders.lost_ticks})
     print(results.setting(), end="\n\n")

@@ -60,6 +60,11 @@ ProbeFlag = Annotated[
     ),
 ]
 
+DELIVERY_HELP = (
+    "How the parts that several cells hold add up: any fractions do (coded), different byte ranges do "
+    "(striped, as in sbs-cell), or one cell serves alone."
+)
+
 Run = tuple[Scenario, str, Tables | None]
 
 
@@ -72,9 +77,14 @@ def replay(
     radius: RadiusFlag = None,
     policy: Annotated[
         str,
-        Option(help=f"With commas between, and any setting as in coded-lru:3. Any of {', '.join(NAMES)}."),
+        Option(
+            help="The policies to score, with commas between. `mfg` is our controller. "
+            f"A setting follows a colon, as in coded-lru:3. The names are {', '.join(NAMES)}."
+        ),
     ] = "mfg,lru",
-    tables: Annotated[Path | None, Option(help="Tables for mfg.  [default: solved for the layout]")] = None,
+    tables: Annotated[
+        Path | None, Option(help="The table file for `mfg`.  [default: solved for the layout]")
+    ] = None,
     capacity: Annotated[
         list[str] | None,
         Option(help="Each cell's disk, as 2GB or as a share such as 5%; may be repeated.  [default: 1%]"),
@@ -87,19 +97,26 @@ def replay(
         ),
     ] = False,
     overwrites: Annotated[
-        bool, Option("--overwrites", help="Our cells keep discards until they need the space.")
+        bool, Option("--overwrites", help="Our cells delete nothing until they need the space.")
     ] = False,
-    delivery: Annotated[
-        Delivery | None, Option(help="How the parts in range add up. sbs-cell is striped.  [default: coded]")
-    ] = None,
+    delivery: Annotated[Delivery | None, Option(help=f"{DELIVERY_HELP}  [default: coded]")] = None,
     one_cell: Annotated[bool, Option("--one-cell", help="The same as --delivery one-cell.")] = False,
     share_every: Annotated[
-        int | None, Option(min=1, metavar="INTERVALS", help="Exchange the cells' counts so often.")
+        int | None,
+        Option(
+            min=1,
+            metavar="INTERVALS",
+            help="The cells share their counts of requests so often.  [default: never]",
+        ),
     ] = None,
     backhaul: console.BackhaulFlag = None,
     prefetch_price: console.PriceFlag = "1",
-    intervals: Annotated[int, Option(min=1, max=10**6, help="Decisions over the trace.")] = 1000,
-    demand: Annotated[str | None, Option(help="Settings of the demand model: sharing=0.5,seed=1.")] = None,
+    intervals: Annotated[
+        int, Option(min=1, max=10**6, help="How many decisions are made over the whole trace.")
+    ] = 1000,
+    demand: Annotated[
+        str | None, Option(help="Settings of the made-up demand, as in kind=news,seed=1.")
+    ] = None,
     seeds: Annotated[
         int, Option(min=1, max=10**4, help="Run the demand model with so many seeds in turn.")
     ] = 1,

@@ -20,8 +20,10 @@ POLL_SECONDS = 0.2
 
 
 def start(
-    fleet: Annotated[Path, Option(help="The fleet file.")],
-    tables: Annotated[Path | None, Option(help="[default: tables.npz beside the fleet file]")] = None,
+    fleet: Annotated[Path, Option(help="The fleet file, from `sbs-precompute plan`.")],
+    tables: Annotated[
+        Path | None, Option(help="The table file.  [default: tables.npz beside the fleet file]")
+    ] = None,
     state: Annotated[
         Path | None,
         Option(
@@ -32,15 +34,25 @@ def start(
         bool, Option("--prefetch-only", help="The agents' cells keep no misses.")
     ] = False,
     overwrites: Annotated[
-        bool, Option("--overwrites", help="The agents' cells overwrite on demand.")
+        bool, Option("--overwrites", help="The agents' cells delete nothing until they need the space.")
     ] = False,
     origin: Annotated[
         str | None, Option(metavar="URL", help="Start caching cells for this origin, not bare agents.")
     ] = None,
-    capacity: Annotated[str | None, Option(metavar="SIZE", help="With --origin, each cell's disk.")] = None,
-    interval: Annotated[float | None, console.seconds_option("With --origin, between decisions.")] = None,
+    capacity: Annotated[
+        str | None, Option(metavar="SIZE", help="With --origin, each cell's disk, as in 2GB.")
+    ] = None,
+    interval: Annotated[
+        float | None, console.seconds_option("With --origin, the time between decisions.  [default: 10]")
+    ] = None,
+    prefetch_price: console.PriceFlag = "1",
+    backhaul: console.BackhaulFlag = None,
 ) -> None:
-    """Run every agent or cell of a fleet file here, until Ctrl-C. Agents keep misses, as in `replay`."""
+    """Run a whole fleet on this machine, until Ctrl-C.
+
+    It starts an agent for each cell, or with --origin a real HTTP cache. Agents assume that their cells keep
+    what they fetch for a miss, as `replay` does.
+    """
     known = Fleet.load(fleet)
     tables = tables or known.tables_path
     state = state or fleet.with_name("state")
@@ -51,6 +63,13 @@ def start(
         )
     if prefetch_only and (overwrites or origin):
         raise InputError("a cell that overwrites keeps its misses, so it cannot be prefetch-only")
+    console.parse_price(prefetch_price)  # Refuse a bad value once, and not in every process.
+    console.parse_backhaul(backhaul)
+    common = [
+        f"--tables={tables}",
+        f"--prefetch-price={prefetch_price}",
+        *[f"--backhaul={backhaul}"] * bool(backhaul),
+    ]
     console.exit_on(signal.SIGHUP)
     with suppress(SystemExit), Processes() as processes:  # A signal is the normal way to stop.
         for site in known.sites:
@@ -61,13 +80,13 @@ def start(
                     f"--capacity={units.parse_size('--capacity', capacity)}",
                     *[f"--interval={interval}"] * bool(interval),
                 ]
-                processes.start(site.name, "sbs_cell", ["serve", f"--tables={tables}", *flags])
+                processes.start(site.name, "sbs_cell", ["serve", *common, *flags])
             else:
                 mode = [] if prefetch_only else ["--overwrites" if overwrites else "--keeps-misses"]
                 processes.start(
                     site.name,
                     "sbs_agent",
-                    ["run", f"--tables={tables}", f"--bind={site.agent}", f"--state={folder}", *mode],
+                    ["run", *common, f"--bind={site.agent}", f"--state={folder}", *mode],
                 )
         _wait_until_ready(known, processes)
         print(

@@ -17,7 +17,10 @@ from sbs_emulator.reports.report import Section, announce, make_folder, write_re
 def demo(
     output: Annotated[Path | None, Option(help="The folder for the report.  [default: out/demo]")] = None,
 ) -> None:
-    """Fit and solve tables, stream requests to real agents, swap the tables, and run cells over HTTP."""
+    """Show the whole product on made-up demand, and write a report.
+
+    It solves tables, streams requests to real agents, swaps the tables, and runs cells over HTTP.
+    """
     if output:
         make_folder(output)
     console.exit_on(signal.SIGHUP)  # The agents would outlive it.

@@ -58,7 +58,8 @@ def estimate(
         Option(
             min=10,
             max=10**6,
-            help="Decisions over the log.  [default: one every 10 s, as sbs-cell makes them]",
+            help="How many decisions are made over the log.  "
+            "[default: one every 10 s, as sbs-cell makes them]",
         ),
     ] = None,
     whole_log: Annotated[
@@ -88,7 +89,10 @@ def estimate(
     output: Annotated[Path | None, Option(help="The folder for the report.  [default: out/estimate]")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Say what sbs-cell would save on your logs, beside what else you could deploy."""
+    """Say what sbs-cell would save on your logs.
+
+    It also scores the other caches that you could deploy, and writes a report.
+    """
     (amount, share), cells = parse_capacity(capacity), chosen_layout(layout, radius)
     idle = Idle.from_flags(idle_hours, idle_backhaul)
     if output:

@@ -15,7 +15,7 @@ import pytest
 
 from benchmarks.fleet import trials
 from benchmarks.fleet.running import LIVE, running_fleet
-from precompute.plan import write_plan
+from precompute.plan import free_ports, write_plan
 from sbs_agent.fleet.agents import replies
 from sbs_agent.wire.messages import Status
 from sbs_emulator import Layout
@@ -133,14 +133,15 @@ def test_start_runs_cells_too_and_stops_them_all(tmp_path):
 def test_the_walkthrough_runs_as_it_is_written(tmp_path):
     steps = re.findall(
         r"```sh\n(.*?)```",
-        (ROOT / "docs/guides/fleet.md").read_text().partition("\n## Reference")[0],
+        (ROOT / "docs/tutorial.md").read_text(),
         re.DOTALL,
     )
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    script = "".join(steps).replace("agent hub", "agent hub --listen 127.0.0.1:8070")
+    script = script.replace("127.0.0.1:8070", f"127.0.0.1:{next(iter(free_ports()))}")
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     with (tmp_path / "output").open("w") as output:
-        script = subprocess.Popen(
-            ["bash", "-ec", "".join(steps)],
+        shell = subprocess.Popen(
+            ["bash", "-ec", script],
             cwd=tmp_path,
             env={**os.environ, "PATH": path},
             stdout=output,
@@ -148,14 +149,20 @@ def test_the_walkthrough_runs_as_it_is_written(tmp_path):
             start_new_session=True,
         )
         try:
-            status = script.wait(8 * PATIENCE)
+            status = shell.wait(8 * PATIENCE)
         finally:
-            left = subprocess.run(["pkill", "-KILL", "-g", str(script.pid)]).returncode == 0
+            left = subprocess.run(["pkill", "-KILL", "-g", str(shell.pid)]).returncode == 0
     said = (tmp_path / "output").read_text()
     assert (status, left) == (0, False), said
     assert all(
         words in said
-        for words in ("6 agents are running", "The trial passed", "6 of 6 cells are back", "Saved")
+        for words in (
+            "6 agents are running",
+            "decision 150: prefetch",
+            "harbour",
+            "6 of 6 cells are back",
+            "Saved",
+        )
     )
 
 
