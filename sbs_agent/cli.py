@@ -62,7 +62,8 @@ def run(
         console.seconds_option("How long the horizon of `paper` tables lasts.  [default: their own, or 1s]"),
     ] = None,
     no_forgetting: Annotated[
-        bool, Option("--no-forgetting", help="Never let old requests fade from the counts, as in the paper.")
+        bool,
+        Option("--no-forgetting", help="Let no request fade from the long-term counts, as in the paper."),
     ] = False,
     max_tracked: Annotated[
         int, Option(help="The most contents whose popularity is tracked.")

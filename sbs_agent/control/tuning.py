@@ -1,4 +1,4 @@
-"""Every constant of the controller that was chosen by measurement, with its reason.
+"""The constants that were chosen by scores on traces, each with its reason.
 
 A constant can be halved or doubled at a cost of under 0.3 points, unless its comment gives a narrower range.
 The part `constants` of `python -m benchmarks.scores` measures that. Those that guard against a failure matter

@@ -59,7 +59,7 @@ def estimate(
             min=10,
             max=10**6,
             help="How many decisions are made over the log.  "
-            "[default: one every 10 s, as sbs-cell makes them]",
+            "[default: one every 10 s as in sbs-cell, or fewer on a long log]",
         ),
     ] = None,
     whole_log: Annotated[
