@@ -3,6 +3,7 @@
 import numpy as np
 
 from sbs_agent.arrays import Indices
+from sbs_agent.control import tuning
 from sbs_agent.control.offload.planner import OffloadPlanner
 from sbs_agent.control.paper.algorithm1 import PaperPlanner
 from sbs_agent.control.paper.listed import with_listed_sizes
@@ -37,6 +38,7 @@ class Planning:
         tracker.nu = header.nu
         # Tables with no unit are the paper's own setting, whose game says how popularity moves.
         tracker.heeds_age = settings.forgetting and (header.objective != "paper" or bool(header.unit))
+        tracker.ages.acts_below = 1.0 if settings.keeps_misses else tuning.DEAD
         tracker.catalogue.activate(tracker.catalogue.enrol(self.listed))
 
     def close_interval(self, terms: Terms, interval: Interval) -> tuple[CellState, Feedback]:

@@ -27,6 +27,9 @@ AHEAD = 2.0
 # stays far below that. A flash crowd does not, and would leave a scar for days.
 SURGE = 4.0
 SURGE_SLACK = 50.0
+# A cell that keeps no misses must prefetch again whatever it discards by mistake. So there, age lowers a
+# forecast only if under this share of it came true. Doubling it costs 0.5 points.
+DEAD = 0.125
 # The fleet's counts are set aside once they are overdue by this many times the gap between the last two.
 LATE = 4.0
 

@@ -42,9 +42,7 @@ class PrefetchBudget(msgspec.Struct):
         # Old gains must not hide new losses.
         self.balance = min(self.balance, self.stake) + _served(cell, feedback)
         self.wary |= self.balance < -self.stake
-        self.trial += (
-            float(np.minimum(feedback.wished, 1 / cell.cells_in_range) @ asked) - tuning.HURDLE * total
-        )
+        self.trial += float(feedback.wished @ asked) - tuning.HURDLE * total
         if self.trial > self.owed + tuning.PROOF * total / float(feedback.heard.sum()):
             funded = cell.price * float(feedback.wished @ cell.size)
             self.owed += funded - min(self.balance, 0.0)

@@ -20,10 +20,14 @@ CLASSES = DOUBLINGS**2
 
 
 class Ages:
-    """`now` counts intervals. `forecast` and `came` are fading sums of requests, for each class."""
+    """`now` counts intervals. `forecast` and `came` are fading sums of requests, for each class.
+
+    A forecast is corrected only if the share of it that came true is under `acts_below`.
+    """
 
     def __init__(self, catalogue: Catalogue) -> None:
         self.now = 1.0
+        self.acts_below = 1.0
         self.forecast: Floats = np.zeros(CLASSES)
         self.came: Floats = np.zeros(CLASSES)
         self._catalogue = catalogue
@@ -56,7 +60,8 @@ class Ages:
 
     def _ratios(self) -> Floats:
         # A forecast is only ever lowered. A rise would end with the next interval, and cause churn.
-        return np.minimum((self.came + tuning.PRIOR_REQUESTS) / (self.forecast + tuning.PRIOR_REQUESTS), 1.0)
+        ratios = (self.came + tuning.PRIOR_REQUESTS) / (self.forecast + tuning.PRIOR_REQUESTS)
+        return np.where(ratios < self.acts_below, ratios, 1.0)
 
     def _classes(self, slots: Indices) -> Indices:
         last = self._catalogue.last.take(slots)
