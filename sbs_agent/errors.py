@@ -21,5 +21,5 @@ def require_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        advice = f"install the project again with it, as in `pip install '.[{extra}]'` from a checkout"
+        advice = f"install the project again with `[{extra}]` after its path or name, as the README shows"
         raise InputError(f"{purpose} needs the `{extra}` extra: {advice}") from None

@@ -248,7 +248,8 @@ def purge(
     if as_json:
         console.print_json(msgspec.to_builtins(result))
     else:
-        print(f"Purged from {len(result.purged)} cells; {len(result.absent)} did not have it.")
+        count = len(result.purged)
+        print(f"Purged from {count} cell{'s' * (count != 1)}; {len(result.absent)} did not have it.")
         for name, reason in result.failed.items():
             print(console.printable(f"Not purged from {name}: {reason}"))
     if result.failed:

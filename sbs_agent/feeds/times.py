@@ -26,6 +26,8 @@ _match_date = re.compile(
 is_clock = re.compile(
     r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(Z|UTC|GMT)?([+-]\d\d(:?\d\d)?)?"
 ).fullmatch
+# As in 093000 or 09.30.00. These could be other things, so they count only beside a date.
+match_bare_clock = re.compile(r"([01]\d|2[0-3])\.?([0-5]\d)\.?([0-5]\d)").fullmatch
 _match_day_number_and_clock = re.compile(r"([3-6]\d{4})(?:[.,]0+)? (\d\d?:.*)").fullmatch
 _match_compact_date_and_clock = re.compile(r"(\d{4})(\d\d)(\d\d) (\d\d?:.*)").fullmatch
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from sbs_agent.errors import InputError
 from sbs_agent.fleet.agents import Agents, RepliesByAgent, failures, replies
-from sbs_agent.fleet.canary import CanaryLead, Watch, polling
+from sbs_agent.fleet.canary import BLOCKS, LEAST_REQUESTS, CanaryLead, Watch, polling
 from sbs_agent.tables import Tables
 from sbs_agent.wire.messages import Check, Rollback, Status, Swap
 
@@ -45,6 +45,7 @@ class FleetSwap:
                 raise InputError(f"--canary {canaries} leaves no other cell to compare with")
             watch = Watch(polling(self._agents, list(self._before)), first, canary_ticks)
             self._say(f"Measuring {', '.join(first)} against the other cells, before the swap")
+            self._say(f"This waits for {BLOCKS * LEAST_REQUESTS:,} requests or more there. Ctrl-C stops it")
             before = watch.measure()
         try:
             if canaries and due and self._swap(first):

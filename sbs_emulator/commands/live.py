@@ -167,7 +167,12 @@ def live(
     results = Results(name, scenario, {"mfg": score}, warnings=warnings, assumed=assumed(source, scenario))
     if as_json:
         return console.print_json({**results.summary(), "lost_ticks": deciders.lost_ticks})
-    print(results.setting(), end="\n\n")
+    print(
+        results.setting(),
+        "The table leaves out the first fifth, which warmed the disks.",
+        sep="\n",
+        end="\n\n",
+    )
     return console.print_table(results.table())
 
 

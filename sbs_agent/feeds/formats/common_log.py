@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from sbs_agent.feeds.formats import web
 from sbs_agent.feeds.formats.base import TextFormat
-from sbs_agent.feeds.records import Record, UnreadableError
+from sbs_agent.feeds.records import Record, UnreadableError, quoted
 from sbs_agent.feeds.times import Times
 from sbs_agent.feeds.values import Numbers, client_id, content_id
 
@@ -15,6 +15,9 @@ _match_line = re.compile(
     rf'(?: "{_QUOTED}" "{_QUOTED}" "((?:\d+\.\d+\.\d+\.\d+|[0-9a-fA-F]*:[0-9a-fA-F:.]+)(?:,[^"]*)?)")?'
 ).match
 _find_spans = re.compile(r"bytes[= ]\d+-\d*(?:/[\d*]+)?(?![\d,])").findall
+_match_extras = re.compile(rf' "{_QUOTED}" "{_QUOTED}"(.{{1,1000}})').match
+_find_domains = re.compile(r'(?<![^ "=])(?:[\w-]++\.)++[a-z]{2,}(?![^ "])').findall
+_LINES_SAMPLED = 200
 _is_host = re.compile(r"[\w.-]+:\d+|(?=.*[A-Za-z])[\w.-]+").fullmatch
 
 
@@ -24,6 +27,8 @@ class CommonLog(TextFormat):
     def __init__(self) -> None:
         self._times = Times()
         self._numbers = Numbers()
+        self._parsed = 0
+        self._unused_hosts: set[str] = set()
         self._who = lru_cache(maxsize=4096)(_host_and_client)
 
     def recognises(self, line: str) -> bool:
@@ -37,6 +42,9 @@ class CommonLog(TextFormat):
         if not web.asks_for_content(method, int(status)):
             return None
         host, client = self._who(prefix)
+        self._parsed += 1
+        if self._parsed <= _LINES_SAMPLED and not host and (extras := _match_extras(line, match.end(5))):
+            self._unused_hosts.update(_find_domains(extras[1]))
         record = web.exchange(
             self._times.read(time),
             content_id(web.unescape(target)),
@@ -47,6 +55,14 @@ class CommonLog(TextFormat):
             host=host,
         )
         return record._replace(sent=0.0) if sent == "-" else record  # Apache's way to write 0.
+
+    def warnings(self) -> list[str]:
+        if len(self._unused_hosts) < 2:
+            return []
+        return [
+            f"the lines end in what may be hosts, such as {quoted(min(self._unused_hosts))}, which were not "
+            "used: to tell their contents apart, give the server's format as --pattern"
+        ]
 
 
 def _host_and_client(prefix: str) -> tuple[str, int | str | None]:

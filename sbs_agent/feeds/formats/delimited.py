@@ -18,9 +18,24 @@ from sbs_agent.feeds.times import MAX_EPOCH_SECONDS
 from sbs_agent.feeds.values import client_id, content_id
 
 W3C_FIELDS = "#Fields:"
-# A spreadsheet's row of totals has such a label, and otherwise only numbers.
-_TOTAL = r"(?:Grand |GRAND |Sub)?(?:Totals?|totals?|TOTALS?)|Sum|SUM|Summe|Gesamt|Average|Totale"
-_is_label = re.compile(rf"(?:{_TOTAL}):?").fullmatch
+# A spreadsheet's row of totals has a label with one of these, and otherwise only numbers.
+_TOTALS = (
+    "Total",
+    "total",
+    "TOTAL",
+    "Sum",
+    "SUM",
+    "Gesamt",
+    "Average",
+    "Overall",
+    "All",
+    "合计",
+    "合計",
+    "Итого",
+)
+_LABEL = rf"(?:Grand |GRAND |Sub)?(?:{'|'.join(_TOTALS)})(?:s|S|e|me)?"
+_is_label = re.compile(rf"{_LABEL}:?(?: \(.*\))?").fullmatch
+_starts_like_a_label = re.compile(rf"{_LABEL}\b").match
 _is_amount = re.compile(r"[\d.,' -]*").fullmatch
 # A JSON array is the quickest strict parser at hand for a column of plain numbers.
 _IDS = msgspec.json.Decoder(list[Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]])
@@ -41,7 +56,10 @@ def split(line: str, separator: str) -> list[str]:
 
 def is_total(cells: list[str]) -> bool:
     label, *rest = [cell.strip() for cell in cells if cell.strip()] or [""]
-    return bool(rest and _is_label(label)) and all(map(_is_amount, rest))
+    # "Total Recall" may be a film, so a longer label counts only in a row with gaps.
+    has_gaps = len(cells) - len(rest) > 2
+    is_labelled = _is_label(label) or (has_gaps and _starts_like_a_label(label))
+    return bool(rest and is_labelled) and all(map(_is_amount, rest))
 
 
 class Delimited(TextFormat):
@@ -68,9 +86,10 @@ class Delimited(TextFormat):
             return True
         if line.startswith("#") and (line[1:2] in ("", " ") or line.count(self._separator) < self._width - 1):
             return True
-        if _is_label(line.lstrip(self._padding).partition(self._separator)[0].strip(self._padding)):
+        if _starts_like_a_label(line.lstrip(self._padding)):
             with suppress(UnreadableError):
-                return is_total(split(line, self._separator))
+                if is_total(split(line, self._separator)):
+                    return True
         is_directive = line.startswith(("#Software:", "#Version:", "#Date:", "#Remark:"))
         return is_directive or not line.strip(self._padding) or line.replace('"', "") == self._header
 
@@ -96,7 +115,7 @@ class Delimited(TextFormat):
         widths = set(map(str.count, lines, repeat(self._separator)))
         if '"' in text or "\n#" in text or widths != {self._width - 1}:
             return None
-        if any(word in text for word in ("otal", "OTAL", "Sum", "SUM", "Gesamt", "Average")):
+        if any(word in text for word in _TOTALS):
             return None
         cells = self._separator.join(lines).split(self._separator)
         column = {role: cells[at :: self._width] for role, at in fields.at.items()}

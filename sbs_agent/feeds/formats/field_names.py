@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterator, Sequence
 
 from sbs_agent.feeds.formats.vendors import VENDORS
 from sbs_agent.feeds.records import Columns, choices, quoted
-from sbs_agent.feeds.times import is_clock, is_date, is_moment
+from sbs_agent.feeds.times import is_clock, is_date, is_moment, match_bare_clock
 from sbs_agent.feeds.values import BLANKS
 
 _ROLES = (
     *("time", "content", "client", "size", "sent", "date", "forwarded", "method", "status"),
-    *("host", "query", "range", "range_end", "edge", "cell"),
+    *("host", "query", "range", "range_end", "edge", "shield", "cell"),
 )
 
 
@@ -51,6 +51,7 @@ _KNOWN = frozenset().union(*(_SPELLINGS[role] for role in _ROLES if role not in 
 _LOOKS_LIKE = {
     "status": re.compile("status|code$|^rc$|result").search,
     "method": re.compile("method|verb").search,
+    "query": re.compile("query|^(ur[il]|req|request)?(param|arg)").search,
     "size": re.compile("bytes|size|len(gth)?$|octets").search,
     "client": re.compile("client|remote|ip$|addr|user(?!agent)|viewer|subscriber|visitor|device").search,
 }
@@ -241,3 +242,9 @@ def _pair_date_and_time(
         time = found["time"]
         if holds(time, is_date) or (simplified(names[time]) == "date" and not holds(time, is_moment)):
             found["date"], found["time"] = time, at
+    elif "time" in found and "date" not in found:
+        time = found["time"]
+        for at in {time - 1, time + 1}.intersection(range(len(names))) - {*found.values()}:
+            for date, clock in ((time, at), (at, time)):
+                if "date" not in found and holds(date, is_date) and holds(clock, match_bare_clock):
+                    found["date"], found["time"] = date, clock

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sbs_agent.feeds.formats import field_names, web
 from sbs_agent.feeds.records import Columns, Record, UnreadableError, quoted
-from sbs_agent.feeds.times import Times
+from sbs_agent.feeds.times import Times, is_date, match_bare_clock
 from sbs_agent.feeds.values import BLANKS, Numbers, client_id, content_id
 
 _INDEPENDENT = {"time", "content", "client", "size", "sent", "cell"}
@@ -38,6 +38,7 @@ class Fields:
             role: field_names.unit(role, names[self.at[role]]) if role in name else 1 for role in amounts
         }
         self.times = Times(map(_time_in, rows), self.numbers, self.units["time"])
+        self._has_only_dates = bool(rows) and all(is_date(_time_in(row)) for row in rows)
         self._size_is_whole = any(whole in name.get("size", "") for whole in _WHOLE_SIZES)
         self._size_is_stated = "size" in name and (
             self._size_is_whole or "sent" in name or "status" not in name
@@ -59,7 +60,10 @@ class Fields:
             status = 206
         if not web.asks_for_content("GET" if method in BLANKS else method, status):
             return None
-        if "edge" in row and row["edge"].lower() not in _FROM_A_CLIENT:
+        if "edge" in row:
+            if row["edge"].lower() not in _FROM_A_CLIENT:
+                return None
+        elif "shield" in row and row["shield"].lower() in ("true", "1"):
             return None
         if (query := row.get("query", "")) not in BLANKS and "?" not in content:
             content = f"{content}?{query.removeprefix('?')}"
@@ -101,10 +105,13 @@ class Fields:
     def warnings(self) -> list[str]:
         filled = {*self.at, *(b for a, b in (("sent", "size"), ("forwarded", "client")) if a in self.at)}
         found = [
-            f"the {role} may be in {_listed(names)}, which was not used: if so, give --{role}-column"
+            f"the {role} may be in {_listed(names)}, which was not used: if so, "
+            + ("call it `query`" if role == "query" else f"give --{role}-column")
             for role, names in field_names.passed_over(self._names, self.at).items()
             if role not in filled
         ]
+        if self._has_only_dates:
+            found.append("the times are whole days: if a column has the time of day, give --time-column")
         if self._ids_never_repeat:
             found.append("'id' never repeats in the first lines: if it numbers events, give --content-column")
         return found
@@ -137,6 +144,6 @@ def _time_in(row: dict[str, str]) -> str:
     time = row.get("time", "")
     if "date" not in row:
         return time
-    if len(time) == 6 and time.isdecimal() and len(row["date"]) >= 8:  # As in 093000.
-        time = f"{time[:2]}:{time[2:4]}:{time[4:]}"
+    if clock := match_bare_clock(time):
+        time = ":".join(clock.groups())
     return f"{row['date']} {time}" if ":" in time[1:3] else time

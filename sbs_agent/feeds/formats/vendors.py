@@ -8,7 +8,7 @@ To add a vendor, add a row. The roles that a field can have are:
 - `method` and `status`.
 - `size`: the length that the reply stated. `body` and `sent` are what moved, without and with the headers.
 - `range` and `range_end`: which part a 206 carried.
-- `edge`: whether a client asked, or another server of the same CDN.
+- `edge`: whether a client asked, or another server of the same CDN. `shield` says the opposite.
 - `cell`: the base station.
 """
 
@@ -277,11 +277,12 @@ VENDORS = (
             "request_line hashed_host_path_query hashed_path_query key item_id item video_id video movie_id "
             "movie file_id file_name file resource asset page id",
             "host": "cs(Host) authority vhost virtual_host url.domain host server_name domain",
-            "query": "url.query uri_query request_query query",
+            "query": "url.query uri_query request_query query query_params params qs",
             "client": "remote_ip remote_host client_address client_ip_address remote_address "
             "downstream_remote_address source.ip source.address src_ip remote user_id user ue_id ue "
             "ip_address ip",
-            "forwarded": "forwarded_for xff",
+            "forwarded": "forwarded_for xff x_real_ip http_cf_connecting_ip cf_connecting_ip "
+            "http_true_client_ip true_client_ip",
             "method": "http.request.method verb",
             "status": "response_code http.response.status_code elb_status_code response code",
             "size": "length",
@@ -289,6 +290,8 @@ VENDORS = (
             "sent": "sent_bytes bytes_out resp_bytes resp_size bytes_read",
             "range": "range_start cs(Range) range",
             "range_end": "range_end",
+            "edge": "is_edge",
+            "shield": "is_shield",
         },
     ),
 )

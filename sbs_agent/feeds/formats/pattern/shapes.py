@@ -42,7 +42,7 @@ _TIME_PARTS = {
 # Each of these lists the servers that a request has passed, with a comma and a space between them.
 _is_list = re.compile("upstream_|.*forwarded_for").match
 _LIST = r"[^\s,]*(?:(?:, ?| : )[^\s,]+)*"
-_is_free_text = re.compile("(sent_)?http_(?!referer$|x_real_ip$|range$)").match
+_is_free_text = re.compile("(sent_)?http_(?!referer$|.*_ip$|range$)").match
 # These pairs may touch, since a "/" or a "?" shows where the second starts.
 _MAY_TOUCH = {
     *((host, path) for host in _HOSTS for path in _PATHS),

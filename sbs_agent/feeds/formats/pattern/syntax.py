@@ -17,7 +17,7 @@ TIME_PART = "strftime "  # With a directive's letter after it, this names one pa
 
 _NGINX = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
 _APACHE = re.compile(r"%[<>!\d,]*+(?:\{([^{}]*+)\})?[<>]?(\^t[io]|[A-Za-z%])")
-_WORD = re.compile(r"""'((?:\\.|[^'\\])*+)'|"((?:\\.|[^"\\])*+)"|#[^\n]*|([^\s;]+)""", re.DOTALL)
+_WORD = re.compile(r"""'((?:\\.|[^'\\])*+)'|"((?:\\.|[^"\\])*+)"|#[^\n]*|([^\s;]+|;)""", re.DOTALL)
 _ESCAPE = re.compile(r"""\\(["'\\tn\n])""")
 _DIRECTIVES = ("log_format", "logformat", "customlog")
 _APACHE_NAMES = {
@@ -81,12 +81,15 @@ def _format_in(pattern: str) -> str:
     """Take the format out of a whole directive, or out of the quotes that it has in a config file."""
     words = [word for word in _WORD.finditer(pattern) if word.lastindex and word[0] != "\\"]
     texts = [word[word.lastindex or 0] for word in words]
-    bare = [word[3] for word in words if word[3]]
+    bare = [word[3] for word in words if word[3] not in (None, ";")]
     keyword = texts[0].lower() if bare and words[0][3] else ""
     if keyword == "log_format":  # Its name comes first, and then perhaps a way of escaping.
-        return "".join(text for text in texts[2:] if not text.startswith("escape="))
+        end = next((at for at, word in enumerate(words) if word[0] == ";"), None)
+        return "".join(text for text in texts[2:end] if not text.startswith("escape="))
     if keyword in _DIRECTIVES:
         return next((text for text in texts[1:] if _APACHE.search(text)), "")
+    if keyword.startswith(("log-format", "log_format")) and keyword.endswith(":"):  # A key in a YAML file.
+        return _format_in(pattern[words[0].end() :].strip())
     strings = [text for word, text in zip(words, texts, strict=True) if not word[3]]
     if not strings or any(re.search(r"[$%]", word) or not word[0].isalpha() for word in bare):
         return pattern

@@ -117,6 +117,11 @@ SPELLINGS = {
     "a duration called time": "date," + table(time=lambda row: f"{date_of(row).isoformat()},0.004"),
     "total row": table() + "Total,,,48000\n",
     "quoted total row": table(";", quote='"') + '"";"Grand Total";"";"48 000"\n',
+    "a longer label of totals": table() + ",Total général,,48000\n,All URLs,,48000\nTotal (4 rows),,,48000\n",
+    "a compact clock under another name": "EVT_DT,"
+    + table(time=lambda row: f"{date_of(row):%Y%m%d,%H%M%S}").replace("time", "EVT_TM"),
+    "a clock with dots": "Pvm,"
+    + table(time=lambda row: f"{date_of(row):%Y-%m-%d,%H.%M.%S}").replace("time", "Klo"),
     "newest first": "time,content,client,size\n" + "".join(table().splitlines(keepends=True)[:0:-1]),
     "json array": json.dumps([*map(nginx, ROWS)]),
     "indented json array": json.dumps([*map(nginx, ROWS)], indent=2),
@@ -216,6 +221,10 @@ def test_nginx_and_apache_escapes_and_a_trailing_forwarded_field(trace):
 )
 def test_columns_by_name_number_key_or_unit(trace, data, columns):
     assert list(trace(data, **columns)) == [(5, "a", None, pytest.approx(9))]
+
+
+def test_a_title_that_starts_like_a_total_is_a_content(trace):
+    assert [request.content for request in trace("movie,size\nTotal Recall,9\nTotal,9\n")] == ["Total Recall"]
 
 
 def test_a_bare_list_of_ids(trace):

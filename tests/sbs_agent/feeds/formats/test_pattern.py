@@ -99,6 +99,8 @@ def test_a_log_in_a_random_format_reads_back(read, seed):
         "    '\"$request\" $status $body_bytes_sent';",
         "'$remote_addr [$time_local] ' '\"$request\" $status $body_bytes_sent'",
         '"$remote_addr [$time_local] \\"$request\\" $status $body_bytes_sent";',
+        "log_format main '$remote_addr [$time_local] \"$request\" $status $bytes_sent';\naccess_log a main;",
+        "log-format-upstream: '$remote_addr [$time_local] \"$request\" $status $bytes_sent'",
         'LogFormat "%h %t \\"%r\\" %>s %b" short',
         'LogFormat "%h %t \\\n\\"%r\\" %>s %b" short',
         'CustomLog logs/access.log "%a %t \\"%m %U%q %H\\" %s %O"',

@@ -77,7 +77,11 @@ def test_a_part_is_known_however_it_is_named(read, fields):
 
 @pytest.mark.parametrize(
     ("key", "client", "inner"),
-    [("fastly_is_edge", True, False), ("ClientRequestSource", "eyeball", "edgeWorkerFetch")],
+    [
+        ("fastly_is_edge", True, False),
+        ("is_shield", False, True),
+        ("ClientRequestSource", "eyeball", "edgeWorkerFetch"),
+    ],
 )
 def test_a_request_that_is_logged_again_inside_the_cdn_counts_once(read, key, client, inner):
     assert [each.content for each in read({"url": "/a", key: client}, {"url": "/b", key: inner})] == ["/a"]
@@ -92,6 +96,23 @@ def test_an_envelope_that_was_cut_short_costs_only_its_last_entry(read):
     whole = json.dumps({"records": [{"url": "/a"}, {"url": "/b"}]})
     assert [each.content for each in read(whole[:-6], whole, whole[:-6])] == ["/a", "/a", "/b", "/a"]
     assert "line 1: not a JSON object; line 3: not a JSON object" in read.logs.warnings()[0]
+
+
+@pytest.mark.parametrize(
+    ("lines", "sign"),
+    [
+        ([{"url": "/a", "url_params": "b=1"}], "the query may be in 'url_params'"),
+        (["date,url", "2024-01-31,/a"], "whole days"),
+        (
+            [f'h - - [31/Jan/2024:09:30:00 +0000] "GET / HTTP/1.1" 200 1 "-" "-" "{n}.org"' for n in "ab"],
+            "hosts",
+        ),
+    ],
+)
+def test_what_may_have_been_overlooked_is_named(read, lines, sign):
+    read(*lines)
+    [warning] = read.logs.warnings()
+    assert sign in warning
 
 
 def test_a_missing_status_is_said_to_be_assumed(read):
