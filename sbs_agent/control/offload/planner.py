@@ -57,7 +57,7 @@ class OffloadPlanner:
 
     def plan(self, cell: CellState, feedback: Feedback) -> tuple[Floats, Floats]:
         space = cell.capacity
-        most_hits = math.inf
+        most_hits: Floats | float = math.inf
         self._budget.earn(cell, feedback)
         if feedback.reported and feedback.missed is not None:
             self._measured_overlap.learn(feedback, feedback.missed)
@@ -66,7 +66,7 @@ class OffloadPlanner:
         if self._window:
             # Announced contents take the window's room before they take that of other contents.
             space = min(space * (1 - self._window.share) + float(cell.size[cell.announced].sum()), space)
-            most_hits = self._window.misses_until_kept
+            most_hits = self._window.misses_until_kept(cell, feedback)
         discard, prefetch = self._fill_disk(cell, space, most_hits)
         asked_for = np.zeros(len(prefetch))
         asked_for[cell.announced], prefetch[cell.announced] = prefetch[cell.announced], 0.0
@@ -97,7 +97,7 @@ class OffloadPlanner:
             self._fill = measured_overlap.correct(fill, band.steady_column)
             self._uncorrected_fill = fill
 
-    def _fill_disk(self, cell: CellState, space: float, most_hits: float) -> tuple[Floats, Floats]:
+    def _fill_disk(self, cell: CellState, space: float, most_hits: Floats | float) -> tuple[Floats, Floats]:
         """Return the discards and prefetches that fill `space` bytes.
 
         A prefetched byte is credited with at most `most_hits` hits.
@@ -129,7 +129,7 @@ class OffloadPlanner:
             return np.asarray(np.minimum(held, holdable(by_law)))
 
         # In most cells that keep their misses, no prefetch can pay.
-        if most_hits <= price and not len(cell.announced):
+        if np.max(most_hits) <= price and not len(cell.announced):
             self._unit.step, target = fit_step(kept, self._unit.step, space, size)
             return enforce(cell, held - target, np.zeros(len(x)), x)
         evidence = np.maximum(

@@ -36,10 +36,15 @@ class Window(msgspec.Struct):
     survival: _Share = 1.0
     ticks: Annotated[int, msgspec.Meta(ge=0)] = 0
 
-    @property
-    def misses_until_kept(self) -> float:
+    def misses_until_kept(self, cell: CellState, feedback: Feedback) -> Floats | float:
         """The most that a prefetch can save, since a miss that lasts until a tick is kept as well."""
-        return max(tuning.PREFETCH_CREDIT / max(self.survival, SLACK), 1.0)
+        usual = max(tuning.PREFETCH_CREDIT / max(self.survival, SLACK), 1.0)
+        # A content that is missed often and never lasts, as before a regular scan, has its own count.
+        missed = feedback.heard if feedback.missed is None else feedback.missed
+        starved = (missed > SLACK) & (cell.held <= SLACK)
+        if not starved.any():
+            return usual
+        return np.maximum(tuning.PREFETCH_CREDIT * cell.forecast.evidence * starved, usual)
 
     def learn(self, cell: CellState, feedback: Feedback, discard: Floats, unit: float) -> None:
         """Take in an interval, and the `discard` that follows it. This updates `feedback.ghosts`."""

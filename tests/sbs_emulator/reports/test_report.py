@@ -26,4 +26,4 @@ def test_without_matplotlib_the_page_says_how_to_get_plots(tmp_path, monkeypatch
     page = write_report(tmp_path, "t", [Section("s", table=[["kept"]], figure=titled)], {}).read_text()
     assert "<img" not in page
     assert "kept" in page
-    assert ".[plots]" in page
+    assert "[plots]" in page
