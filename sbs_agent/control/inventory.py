@@ -58,7 +58,7 @@ class Inventory:
         catalogue = self._catalogue
         unused = catalogue.unused
         ordered = catalogue.ordered
-        if not (ordered.any() or unused.any()):
+        if not (np.count_nonzero(ordered) or np.count_nonzero(unused)):
             return 0.0, 0.0
         # Only what the report shows has arrived counts, since a cell may fail to carry a prefetch out.
         shortfall = np.maximum(catalogue.expected + catalogue.window - catalogue.held, 0)

@@ -4,9 +4,9 @@ The worst is that the cell caches nothing, or nearly nothing, and then the warni
 """
 
 import re
-from dataclasses import replace
 
 import numpy as np
+from msgspec.structs import replace
 
 from sbs_agent.control.paper.algorithm1 import games_of
 from sbs_agent.control.paper.resting import resting_levels

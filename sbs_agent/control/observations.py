@@ -41,7 +41,8 @@ class Checked(Struct, frozen=True, omit_defaults=True):
         except msgspec.ValidationError:
             checked = {name: _mend(name, fields[name], kind) for name, kind in twin.__annotations__.items()}
         for name, value in checked.items():
-            msgspec.structs.force_setattr(self, name, value)
+            if value is not fields[name]:
+                msgspec.structs.force_setattr(self, name, value)
             if isinstance(value, (list, tuple)):
                 self._check_length(name, len(value))
 

@@ -4,10 +4,10 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from msgspec import Struct
 
 from sbs_agent.arrays import Floats, Indices
 from sbs_agent.control.observations import Popularity
@@ -20,8 +20,7 @@ DUST = 1e-9  # A smaller fraction is not worth a line in a decision.
 RATE_TOLERANCE = 1.25
 
 
-@dataclass(frozen=True, slots=True)
-class Terms:
+class Terms(Struct, frozen=True):
     """The limits and prices under which a plan is made."""
 
     capacity: float
@@ -37,8 +36,7 @@ class Terms:
         return same_disk and no_cheaper and self.rate <= RATE_TOLERANCE * earlier.rate
 
 
-@dataclass(frozen=True, slots=True)
-class Interval:
+class Interval(Struct, frozen=True):
     """The `dt` seconds from `time` that are to be planned, and what the cell has said since the last plan."""
 
     time: float
@@ -51,8 +49,7 @@ class Interval:
     cheaper_from: float  # When the price next falls, or infinity.
 
 
-@dataclass(frozen=True, slots=True)
-class CellState(Terms):
+class CellState(Terms, frozen=True):
     """What a planner knows of the cell when it plans the `dt` seconds from `time`.
 
     `forecast`, `held` and `size` have one entry for each active content.
@@ -82,8 +79,7 @@ class CellState(Terms):
         return x
 
 
-@dataclass(frozen=True)
-class Feedback:
+class Feedback(Struct, frozen=True):
     """What happened in the interval that has just ended, for the same contents as in `CellState`.
 
     `missed` is None unless every request said how much it missed.
@@ -131,8 +127,11 @@ def enforce(cell: CellState, discard: Floats, prefetch: Floats, value: Floats) -
         discard = held - _best_first(held - discard, size, value, cell.capacity)
     prefetch = np.minimum(prefetch, 1 - held + discard)
     allowed = max(min(free, cell.budget), 0.0)
-    if prefetch @ size > allowed:
+    wanted = float(prefetch @ size)
+    if wanted > allowed * (1 + DUST):
         prefetch = _best_first(prefetch, size, value, allowed)
+    elif wanted > allowed:  # Most plans fill the disk exactly, and a rounding error is not worth a sort.
+        prefetch *= allowed / wanted
     return discard, prefetch * (prefetch > DUST)
 
 

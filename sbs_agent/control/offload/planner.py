@@ -129,7 +129,7 @@ class OffloadPlanner:
             return np.asarray(np.minimum(held, holdable(by_law)))
 
         # In most cells that keep their misses, no prefetch can pay.
-        if np.max(most_hits) <= price and not len(cell.announced):
+        if not np.count_nonzero(most_hits > price) and not len(cell.announced):
             self._unit.step, target = fit_step(kept, self._unit.step, space, size)
             return enforce(cell, held - target, np.zeros(len(x)), x)
         evidence = np.maximum(

@@ -42,15 +42,16 @@ class Window(msgspec.Struct):
         # A content that is missed often and never lasts, as before a regular scan, has its own count.
         missed = feedback.heard if feedback.missed is None else feedback.missed
         starved = (missed > SLACK) & (cell.held <= SLACK)
-        if not starved.any():
+        if not np.count_nonzero(starved):
             return usual
         return np.maximum(tuning.PREFETCH_CREDIT * cell.forecast.evidence * starved, usual)
 
     def learn(self, cell: CellState, feedback: Feedback, discard: Floats, unit: float) -> None:
         """Take in an interval, and the `discard` that follows it. This updates `feedback.ghosts`."""
-        if feedback.heard.any():
+        if np.count_nonzero(feedback.heard):
             self._resize(cell, feedback, discard, unit)
-        self._age_ghosts(cell, feedback)
+        if cell.overwrites:
+            self._age_ghosts(cell, feedback)
 
     def _resize(self, cell: CellState, feedback: Feedback, discard: Floats, unit: float) -> None:
         size = cell.size
@@ -61,13 +62,13 @@ class Window(msgspec.Struct):
         survival = _survival(cell, feedback, missed)
         self.survival += tuning.PACE * (survival - self.survival)
 
-        # Only a ghost's first request counts, since that brings it back.
-        ghost_gain = _per_byte(np.minimum(ghosts, missed), ghosts, size)
         # An arrival earns its repeats, and, if the tables take it in, the miss that would fetch it again.
         promise = 1 - unit / np.maximum(cell.forecast.x, unit)
         earned = arrived * np.maximum(heard - 1, 0) + np.maximum(arrived - discard, 0) * promise
         arrival_gain = _per_byte(earned, arrived, size)
         if cell.overwrites:
+            # Only a ghost's first request counts, since that brings it back.
+            ghost_gain = _per_byte(np.minimum(ghosts, missed), ghosts, size)
             sample = float(survival * ghosts.sum() + (1 - survival) * arrived.sum())
             gain = survival * ghost_gain + (1 - survival) * arrival_gain
             rent = (1 - tuning.SELECTION_BIAS / cell.cells_in_range) * unit * float(heard.sum())
@@ -90,7 +91,9 @@ class Window(msgspec.Struct):
     def _age_ghosts(self, cell: CellState, feedback: Feedback) -> None:
         """What was overwritten in the interval joins the ghosts, and older ones fade to make way."""
         ghosts = feedback.ghosts
-        overwritten = np.clip(feedback.began_with + feedback.window - cell.held, 0, feedback.window)
+        overwritten = np.minimum(
+            np.maximum(feedback.began_with + feedback.window - cell.held, 0), feedback.window
+        )
         if overwritten_bytes := float(overwritten @ cell.size):
             reach = tuning.GHOST_REACH * self.share * cell.capacity
             ghosts *= reach / (reach + overwritten_bytes)
@@ -102,11 +105,10 @@ def _survival(cell: CellState, feedback: Feedback, missed: Floats) -> float:
     """The share of the interval's newly missed contents of which the cell still holds something."""
     unprotected = feedback.began_with == 0
     in_window = unprotected & (cell.held > SLACK)
-    outlasted = in_window & (feedback.heard == 0)
-    newcomers = unprotected & (missed > SLACK)
-    if outlasted.any() or not newcomers.any():  # Older bytes would have been overwritten first.
+    if np.count_nonzero(in_window & (feedback.heard == 0)):  # Older bytes would have been overwritten first.
         return 1.0
-    return float(in_window[newcomers].mean())
+    survived = in_window[unprotected & (missed > SLACK)]
+    return int(np.count_nonzero(survived)) / len(survived) if len(survived) else 1.0
 
 
 def _is_full(cell: CellState, arrived: Floats) -> bool:

@@ -38,13 +38,18 @@ class Ages:
         catalogue.last[slots] = self.now
         catalogue.first[slots[catalogue.first[slots] == 0]] = self.now
 
-    def learn(self, heard: Floats, total: float) -> None:
-        """Judge the last two forecasts by the requests for the active contents, out of `total`."""
-        classes = self._catalogue.past_classes.astype(np.intp).ravel()
+    def learn(self, places: Indices, counts: Floats, total: float) -> None:
+        """Judge the last two forecasts by the `counts` of requests at these places, out of `total`."""
+        classes = self._catalogue.past_classes.astype(np.intp)
         forecast = self._catalogue.past_forecasts
         fade = 0.5 ** (total / tuning.MEMORY)
-        self.forecast = fade * self.forecast + total / 2 * np.bincount(classes, forecast.ravel(), CLASSES)
-        self.came = fade * self.came + np.bincount(classes, (heard * (forecast > 0)).ravel(), CLASSES) / 2
+        self.forecast = fade * self.forecast + total / 2 * np.bincount(
+            classes.ravel(), forecast.ravel(), CLASSES
+        )
+        came = counts * (forecast.take(places, axis=1) > 0)
+        self.came = (
+            fade * self.came + np.bincount(classes.take(places, axis=1).ravel(), came.ravel(), CLASSES) / 2
+        )
 
     def correct(self, x: Floats) -> Floats:
         """Take the forecast for the active contents, to be judged later, and return the factor for each."""
@@ -66,5 +71,5 @@ class Ages:
     def _classes(self, slots: Indices) -> Indices:
         last = self._catalogue.last.take(slots)
         ages = np.rint([last - self._catalogue.first.take(slots), self.now - last])
-        span, idle = np.minimum(np.frexp(ages)[1], DOUBLINGS - 1)
-        return np.asarray(span * DOUBLINGS + idle, np.intp)
+        doublings = np.minimum(np.frexp(ages)[1], DOUBLINGS - 1, dtype=np.intp)
+        return np.asarray(doublings[0] * DOUBLINGS + doublings[1])

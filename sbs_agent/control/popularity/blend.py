@@ -57,12 +57,13 @@ class Blend:
         gram = self.moments[:, :-1]
         target = self.moments[:, -1]
         ridge = tuning.PRIOR_REQUESTS + 1e-9 * gram.trace()
-        gram = gram + ridge * np.eye(len(gram))
+        identity = np.eye(len(gram))
+        gram = gram + ridge * identity
         target = target + ridge * self.prior
         free = (self.weights > 0) & self._allowed
         # This is block pivoting. It starts from the last solution, so it usually ends at once.
         for _ in range(2 * len(free)):
-            weights = np.linalg.solve(np.where(np.outer(free, free), gram, np.eye(len(free))), target * free)
+            weights = np.linalg.solve(np.where(free[:, None] & free, gram, identity), target * free)
             better = np.where(free, weights > 0, target > gram @ weights) & self._allowed
             if (better == free).all():
                 break

@@ -13,9 +13,8 @@ interval. The fleet's counts, once given, get a second set of the same timescale
 Last, `ages` corrects the forecast by how demand has been found to depend on a content's age.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
+from msgspec import Struct
 
 from sbs_agent.arrays import Flags, Floats, Indices
 from sbs_agent.control import tuning
@@ -33,8 +32,7 @@ MOST_SILENCE = float(tuning.HALF_LIVES[FAST])
 _RESCALE_AT = 1e150  # Leaves room in a float for counts of 1e30 and the largest step of fading.
 
 
-@dataclass(frozen=True)
-class Forecast:
+class Forecast(Struct, frozen=True):
     """The forecast for each content.
 
     `mean` is its CRP mean, `x` its share of the next requests, and `evidence` the number of requests that
@@ -112,13 +110,13 @@ class Tracker:
         forecast_before = self._last_shares.shape[1]
         if self.heard and forecast_before:
             self.blend.learn(self._last_shares, heard[:forecast_before], self.heard)
-        if self.heard and self.heeds_age:
-            self.ages.learn(heard, self.heard)
-        self.fade(intervals)
-        self.totals[:OWN] += self.heard
-        fresh = heard.nonzero()[0]
+        fresh = (heard > 0).nonzero()[0]
         slots = active[fresh]
         counts = heard[fresh]
+        if self.heard and self.heeds_age:
+            self.ages.learn(fresh, counts, self.heard)
+        self.fade(intervals)
+        self.totals[:OWN] += self.heard
         self.ages.stamp(slots)
         catalogue.counts[slots, :OWN] += counts[:, None] * self.inflation[:OWN]
         catalogue.unshared[slots] += counts
@@ -212,4 +210,5 @@ class Tracker:
         for_x = weights / (lengths + horizon)
         for_mean = for_x * self._slow
         mixes = np.array([for_mean / for_mean.sum(), for_x / for_x.sum(), learned * lengths])
-        return Forecast(*(mixes @ shares))
+        blended = mixes @ shares
+        return Forecast(blended[0], blended[1], blended[2])
