@@ -34,7 +34,7 @@ UNCODED_TOGETHER = [
 ]
 # The same, cut down to those that have led somewhere: for a lone cell, and for cells that overlap.
 UNCODED_LEADERS = (
-    CACHES,
+    [*CACHES, "popular:100"],
     ["lru", "arc", "s3fifo", "lazy-s3fifo", *(f"rendezvous-{name}" for name in CACHES[:3])],
 )
 # The leaders of the families above, and the rivals that use the fleet's counts.

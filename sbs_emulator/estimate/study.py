@@ -35,7 +35,7 @@ DISK_FACTORS = (1 / 9, 1 / 3, 1, 3, 9)
 EXCERPT_REQUESTS = 30_000
 EXCERPT_INTERVALS = 100
 SAMPLE_REQUESTS = 250_000
-CURVE_ERROR = 0.015  # The largest seen between an extrapolated point of the curve and a whole run.
+CURVE_ERROR = 0.015  # Allows for the gap between an extrapolated point of the curve and a whole run.
 LARGEST_SAMPLE = 0.5  # Of the contents. A larger one saves too little time to be worth its error.
 
 

@@ -14,7 +14,7 @@ from sbs_emulator.scoring import Tally, total
 
 BLOCKS = 10  # Stretches of the log, long enough to be nearly independent.
 LEAST_LEAD = 0.005  # A smaller one would not repay a change of cache.
-SAMPLE_ERROR = 0.01  # The largest seen in a lead from a sample: see docs/guides/estimate.md.
+SAMPLE_ERROR = 0.01  # Allows for the gap between a lead from a sample and that of a whole run.
 
 
 @dataclass(frozen=True)
