@@ -37,10 +37,9 @@ def understood(source: object, scenario: Scenario) -> tuple[list[str], list[str]
 
     Call it only after the logs have been read to the end.
     """
-    logs = source.logs if isinstance(source, WatchedLogs) else source
-    survey = scenario.survey
-    if not isinstance(logs, Logs):
+    if (logs := _logs_in(source)) is None:
         return [], []
+    survey = scenario.survey
     moved = f"moved {units.format_size(survey.bytes)}" if survey.has_sizes else "have no sizes"
     lines = [
         *logs.describe(),
@@ -53,10 +52,14 @@ def understood(source: object, scenario: Scenario) -> tuple[list[str], list[str]
 
 def assumed(source: object, scenario: Scenario) -> list[str]:
     """Return a sentence for each thing that the scores depend on and the logs do not say."""
-    logs = source.logs if isinstance(source, WatchedLogs) else source
-    if not isinstance(logs, Logs):
+    if (logs := _logs_in(source)) is None:
         return []
     return [f"{text[0].upper()}{text[1:]}." for text in (*_gaps(logs, scenario), *_guesses(scenario))]
+
+
+def _logs_in(source: object) -> Logs | None:
+    logs = source.logs if isinstance(source, WatchedLogs) else source
+    return logs if isinstance(logs, Logs) else None
 
 
 def _gaps(logs: Logs, scenario: Scenario) -> Iterator[str]:

@@ -40,8 +40,7 @@ class Window(msgspec.Struct):
         """The most that a prefetch can save, since a miss that lasts until a tick is kept as well."""
         usual = max(tuning.PREFETCH_CREDIT / max(self.survival, SLACK), 1.0)
         # A content that is missed often and never lasts, as before a regular scan, has its own count.
-        missed = feedback.heard if feedback.missed is None else feedback.missed
-        starved = (missed > SLACK) & (cell.held <= SLACK)
+        starved = (_missed(feedback) > SLACK) & (cell.held <= SLACK)
         if not np.count_nonzero(starved):
             return usual
         return np.maximum(tuning.PREFETCH_CREDIT * cell.forecast.evidence * starved, usual)
@@ -57,7 +56,7 @@ class Window(msgspec.Struct):
         size = cell.size
         heard = feedback.heard
         ghosts = feedback.ghosts
-        missed = heard if feedback.missed is None else feedback.missed
+        missed = _missed(feedback)
         arrived = np.maximum(cell.held - feedback.began_with - feedback.window, 0)
         survival = _survival(cell, feedback, missed)
         self.survival += tuning.PACE * (survival - self.survival)
@@ -99,6 +98,11 @@ class Window(msgspec.Struct):
             ghosts *= reach / (reach + overwritten_bytes)
         ghosts[(feedback.heard > 0) | (ghosts < LEAST_GHOST)] = 0.0
         ghosts += overwritten * (overwritten > SLACK)
+
+
+def _missed(feedback: Feedback) -> Floats:
+    """If the cell did not say how much was missed, every request counts as a miss."""
+    return feedback.heard if feedback.missed is None else feedback.missed
 
 
 def _survival(cell: CellState, feedback: Feedback, missed: Floats) -> float:

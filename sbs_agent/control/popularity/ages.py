@@ -43,13 +43,9 @@ class Ages:
         classes = self._catalogue.past_classes.astype(np.intp)
         forecast = self._catalogue.past_forecasts
         fade = 0.5 ** (total / tuning.MEMORY)
-        self.forecast = fade * self.forecast + total / 2 * np.bincount(
-            classes.ravel(), forecast.ravel(), CLASSES
-        )
         came = counts * (forecast.take(places, axis=1) > 0)
-        self.came = (
-            fade * self.came + np.bincount(classes.take(places, axis=1).ravel(), came.ravel(), CLASSES) / 2
-        )
+        self.forecast = fade * self.forecast + total / 2 * _by_class(classes, forecast)
+        self.came = fade * self.came + _by_class(classes.take(places, axis=1), came) / 2
 
     def correct(self, x: Floats) -> Floats:
         """Take the forecast for the active contents, to be judged later, and return the factor for each."""
@@ -73,3 +69,7 @@ class Ages:
         ages = np.rint([last - self._catalogue.first.take(slots), self.now - last])
         doublings = np.minimum(np.frexp(ages)[1], DOUBLINGS - 1, dtype=np.intp)
         return np.asarray(doublings[0] * DOUBLINGS + doublings[1])
+
+
+def _by_class(classes: Indices, amounts: Floats) -> Floats:
+    return np.asarray(np.bincount(classes.ravel(), amounts.ravel(), CLASSES), float)

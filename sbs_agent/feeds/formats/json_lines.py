@@ -129,10 +129,13 @@ class _Splitter:
 def depth_of_entries(lines: list[str], columns: Columns) -> int | None:
     """How many braces stand around each entry of a JSON document, or None if the file is no such document."""
     opening = "\n".join(lines[:10]) + "\n"
+    is_envelope = _is_envelope(opening)
+    if not (is_envelope or _is_list_or_indented(opening)):
+        return None
     with suppress(UnreadableError, AmbiguousError):
         JsonLines(columns, lines).parse(lines[0])
         return None  # A request may hold a list of its own, which is no envelope.
-    return 1 if _is_envelope(opening) else 0 if _is_list_or_indented(opening) else None
+    return 1 if is_envelope else 0
 
 
 def _values(line: str) -> dict[str, str]:
